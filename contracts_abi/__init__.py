@@ -1,0 +1,1 @@
+"""Call encoding, log decoding and the reference contracts."""

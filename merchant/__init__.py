@@ -1,0 +1,1 @@
+"""The merchant service: API, callbacks, worker and pages. It never holds a wallet key."""

@@ -1,0 +1,1 @@
+"""What the merchant service and the signer share."""

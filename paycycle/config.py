@@ -1,0 +1,132 @@
+"""Env and TOML files, read the way people really save them."""
+
+import codecs
+import io
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from dotenv.parser import parse_stream
+from pydantic import BaseModel, ValidationError
+
+MAX_FILE_BYTES = 1 << 20
+UNDECODABLE = "\N{REPLACEMENT CHARACTER}"
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ASSIGNMENT = re.compile(r"\s*(?:export\s+)?(\w+)\s*=(.*)", re.DOTALL)
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class ConfigError(Exception):
+    """A setting is missing or malformed. The message is one line and holds no secret."""
+
+
+def read_text(path: Path) -> str:
+    """Decode a settings file. Bytes of a legacy code page become `UNDECODABLE`."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    if len(raw) > MAX_FILE_BYTES:
+        raise ConfigError(f"{path} is larger than the limit of 1 MiB")
+    text = raw.decode(_encoding(raw), errors="replace")
+    # Joining two files leaves a mark in the middle, and DOS editors end a file with Ctrl-Z.
+    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if raw[:1] == b"\0" else "utf-8"
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(read_text(path).replace("\N{NO-BREAK SPACE}", " "))
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise ConfigError(f"{path} is nested too deeply") from None
+    _refuse_undecodable(document, f"{path}: ")
+    return document
+
+
+def read_env(env_file: Path | None = None) -> dict[str, str]:
+    """The environment laid over `env_file`, or over `.env` if there is one.
+
+    An empty value counts as unset. Nothing is expanded, so `$` in a secret stays `$`.
+    """
+    default = Path(".env")
+    path = env_file or (default if default.is_file() else None)
+    from_file = dict(_assignments(read_text(path))) if path else {}
+    from_environment = {name: _unquote(value) for name, value in os.environ.items()}
+    return {
+        name: value
+        for source in (from_file, from_environment)
+        for name, value in source.items()
+        if value
+    }
+
+
+def _assignments(text: str) -> Iterator[tuple[str, str]]:
+    for binding in parse_stream(io.StringIO(text)):
+        if binding.key:
+            yield binding.key, _unquote(binding.value or "")
+        elif binding.error and (match := _ASSIGNMENT.fullmatch(binding.original.string)):
+            # Such as a JSON map inside double quotes, which Docker accepts and dotenv does not.
+            yield match[1], _unquote(match[2])
+
+
+def _unquote(value: str) -> str:
+    """Drop stray spaces, and the quotes that Docker's `--env-file` keeps."""
+    value = value.strip()
+    if len(value) >= 2 and value[0] + value[-1] in ('""', "''", "\u201c\u201d", "\u2018\u2019"):
+        return value[1:-1].strip()
+    return value
+
+
+def validate(model: type[Model], values: Mapping[str, Any], source: str = "") -> Model:
+    """Build `model`, or raise a `ConfigError` that names each bad setting but never its value."""
+    prefix = f"{source}: " if source else ""
+    names = {field.alias or name for name, field in model.model_fields.items()}
+    _refuse_undecodable({name: values[name] for name in names & values.keys()}, prefix)
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        problems = "; ".join(map(_describe, error.errors(include_input=False)))
+        raise ConfigError(prefix + problems) from None
+
+
+def _describe(problem: Mapping[str, Any]) -> str:
+    name = ".".join(map(str, problem["loc"]))
+    if problem["type"] == "missing":
+        return f"{name} is not set"
+    if problem["type"] == "extra_forbidden":
+        return f"{name} is not a known setting"
+    message: str = problem["msg"].removeprefix("Value error, ")
+    return f"{name}: {message}" if name else message
+
+
+def _refuse_undecodable(value: object, prefix: str, name: str = "") -> None:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            _refuse_undecodable(item, prefix, f"{name}.{key}" if name else key)
+    elif isinstance(value, list):
+        for item in value:
+            _refuse_undecodable(item, prefix, name)
+    elif isinstance(value, str) and UNDECODABLE in value:
+        raise ConfigError(f"{prefix}{name} holds bytes that are not UTF-8; save the file as UTF-8")

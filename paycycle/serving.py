@@ -1,0 +1,64 @@
+"""Serving a WSGI app with waitress, and stopping without dropping the requests in hand."""
+
+import signal
+import socket
+import threading
+from types import TracebackType
+from typing import Any, Self
+from wsgiref.types import WSGIApplication
+
+from waitress import create_server, wasyncore
+
+from paycycle.config import ConfigError
+
+# Waitress reads a whole body before the app sees it. The apps' own limits are lower.
+MAX_BODY_BYTES = 4 << 20
+DRAIN_SECONDS = 60
+
+
+class Server:
+    """Listens once built, and serves from a thread inside its `with` block. Port 0 picks one."""
+
+    def __init__(
+        self, app: WSGIApplication, host: str = "127.0.0.1", port: int = 0, threads: int = 8
+    ) -> None:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            listener = socket.create_server((host, port), family=family, backlog=1024)
+        except OSError as error:
+            raise ConfigError(f"cannot listen on {host}:{port}: {error.strerror}") from None
+        self.port: int = listener.getsockname()[1]
+        self.url = f"http://[{host}]:{self.port}" if ":" in host else f"http://{host}:{self.port}"
+        self._channels: dict[int, Any] = {}
+        self._waitress: Any = create_server(
+            app,
+            map=self._channels,
+            sockets=[listener],
+            threads=threads,
+            max_request_body_size=MAX_BODY_BYTES,
+            connection_limit=500,
+            asyncore_use_poll=True,
+            ident=None,
+        )
+        self._thread = threading.Thread(target=self._waitress.run, name="http", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
+    ) -> None:
+        self._waitress.accepting = False
+        self._waitress.task_dispatcher.shutdown(timeout=DRAIN_SECONDS)
+        # Sockets are closed by the loop's own thread, which ends when none is left.
+        self._waitress.trigger.pull_trigger(lambda: wasyncore.close_all(self._channels))
+        self._thread.join()
+
+
+def stop_signal() -> threading.Event:
+    """An event that SIGTERM and SIGINT set. Call it from the main thread."""
+    stop = threading.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: stop.set())
+    return stop

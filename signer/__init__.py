@@ -1,0 +1,1 @@
+"""The daemon that holds the wallet keys and broadcasts billing transactions."""

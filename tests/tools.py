@@ -1,0 +1,39 @@
+"""Outside programs that tests need, and waiting on a condition."""
+
+import os
+import shutil
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+BIN = Path(sys.executable).parent
+ROOT = Path(__file__).parent.parent
+VECTORS = ROOT / "tests/vectors"
+NODE_MODULES = Path(sys.prefix) / "node/node_modules"
+
+
+def missing(what):
+    """Skip on a developer's machine, and fail in CI, where a skip would go unnoticed."""
+    if os.environ.get("CI"):
+        pytest.fail(f"{what} is not installed")
+    pytest.skip(f"{what} is not installed")
+
+
+def require(*names):
+    """The path of the first of these programs that is installed."""
+    search = f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"
+    for name in names:
+        if path := shutil.which(name, path=search):
+            return path
+    return missing(names[0])
+
+
+def wait_until(condition, timeout=60):
+    """Poll until `condition()` is truthy, and return its value."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+    return value
