@@ -7,7 +7,8 @@ from types import TracebackType
 from typing import Any, Self
 from wsgiref.types import WSGIApplication
 
-from waitress import create_server, wasyncore
+from waitress import wasyncore
+from waitress.server import create_server
 
 from paycycle.config import ConfigError
 
