@@ -1,0 +1,158 @@
+"""The `paycycle-sandbox` command. Chain libraries load late, so that `--help` is quick."""
+
+import json
+import logging
+import signal
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from contracts_abi.reference import MODES
+from paycycle.config import ConfigError
+from sandbox.errors import SandboxError
+from sandbox.units import DAY, format_time, parse_duration
+
+if TYPE_CHECKING:
+    from sandbox.stack import Stack
+
+Command = Callable[..., None]
+
+
+class _Group(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        # Waitress warns of every request that has to wait, which here is no news.
+        logging.getLogger("waitress.queue").setLevel(logging.ERROR)
+        try:
+            return super().invoke(ctx)
+        except (SandboxError, ConfigError) as error:
+            raise click.ClickException(str(error)) from None
+        except ModuleNotFoundError as error:
+            remedy = "install Paycycle with its sandbox extra, paycycle[sandbox]"
+            raise click.ClickException(f"{error.name} is missing: {remedy}") from None
+
+
+@click.group(cls=_Group)
+def main() -> None:
+    """Try Paycycle on a local gateway and local chains. No real money moves."""
+
+
+def _stack_options(command: Command) -> Command:
+    def choice(*names: str, among: tuple[str, ...], text: str) -> Callable[[Command], Command]:
+        kind = click.Choice(among)
+        return click.option(*names, type=kind, default=among[0], show_default=True, help=text)
+
+    for option in (
+        click.option("--evm-rpc", metavar="URL", help="A development node to use, such as anvil."),
+        choice("--signer", "signer_kind", among=("paycycle", "vendor"), text="Which signer bills."),
+        choice("--dialect", among=("default", "second"), text="The gateway's wire format."),
+        choice("--mode", among=MODES, text="How the contract behaves."),
+    ):
+        command = option(command)
+    return command
+
+
+_folder_option = click.option(
+    "--dir",
+    "folder",
+    type=click.Path(file_okay=False, path_type=Path),
+    default=".sandbox",
+    show_default=True,
+    help="The running sandbox's folder.",
+)
+
+
+def _stack(evm_rpc: str | None, **options: Any) -> "Stack":
+    if evm_rpc and not evm_rpc.startswith(("http://", "https://")):
+        raise click.BadParameter("must be an http:// or https:// URL", param_hint="--evm-rpc")
+    if (options["signer_kind"], options["mode"]) == ("vendor", "all-or-nothing"):
+        raise click.UsageError(
+            "the vendor's signer cannot leave an empty wallet out of an all-or-nothing batch"
+        )
+    from sandbox.stack import Stack
+
+    # SIGTERM then unwinds as Ctrl-C does, which stops the services and removes their files.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    return Stack(evm_node=evm_rpc or "py-evm", **options)
+
+
+@main.command()
+@click.option("--json", "as_json", is_flag=True, help="Print only the totals, as JSON.")
+@_stack_options
+def demo(as_json: bool, **options: Any) -> None:
+    """Bill on both chains, then compare the books with them."""
+    with _stack(**options) as stack:
+        from sandbox.demo import Demo
+
+        result = Demo(stack, say=(lambda line: None) if as_json else click.echo).run()
+    if as_json:
+        chains = {
+            family: {"payments": each.payments, "booked": each.booked, "on_chain": each.on_chain}
+            for family, each in result.items()
+        }
+        click.echo(json.dumps({"chains": chains}))
+    if not all(books.agree for books in result.values()):
+        raise SandboxError("the merchant's books and the chain disagree")
+
+
+@main.command()
+@click.option("--empty", is_flag=True, help="Start with no plans and no history.")
+@_folder_option
+@_stack_options
+def up(empty: bool, folder: Path, **options: Any) -> None:
+    """Run everything, with sample history, until Ctrl-C."""
+    from sandbox import history, running
+
+    options["clock_offset"] = 0 if empty else -history.DAYS * DAY
+    with (
+        running.claim(folder) as url_file,
+        TemporaryDirectory(prefix="run-", dir=folder) as files,
+        _stack(folder=Path(files), **options) as stack,
+    ):
+        if not empty:
+            label = f"Running the last {history.DAYS} days"
+            steps = history.DAYS // history.STEP_DAYS + 1
+            with click.progressbar(
+                history.live_through(stack), steps, label, file=sys.stderr
+            ) as days:
+                list(days)
+        # History is made at a sprint. From here on the sandbox mostly waits for a person.
+        stack.tron.node.block_seconds = stack.watcher.poll_seconds = 0.3
+        url_file.write_text(stack.gateway_url)
+        try:
+            click.echo(_directions(stack))
+            while True:
+                time.sleep(1)
+                stack.merchant.check()
+        except KeyboardInterrupt:
+            click.echo("Stopping.", err=True)
+
+
+def _directions(stack: "Stack") -> str:
+    places = {
+        "Dashboard": f"{stack.merchant.url}/admin",
+        "API": f"{stack.merchant.url}/v1",
+        "Token": f"{stack.api_token}  (also the dashboard's password)",
+        "Sandbox controls": stack.gateway_url,
+        "EVM node": stack.evm.url,
+        "TRON stand-in": stack.tron.url,
+        "Settings and logs": stack.directory,
+    }
+    lines = [f"{name:<18} {place}" for name, place in places.items()]
+    closing = "Move the clock with `paycycle-sandbox advance 31d`. Ctrl-C discards everything."
+    return "\n".join([*lines, "", closing])
+
+
+@main.command()
+@click.argument("duration")
+@_folder_option
+def advance(duration: str, folder: Path) -> None:
+    """Move the running sandbox's clock, such as by 12h or 31d."""
+    from sandbox import running
+
+    now = running.advance(folder, parse_duration(duration))
+    click.echo(f"It is now {format_time(now)} in the sandbox.")

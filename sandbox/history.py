@@ -1,0 +1,100 @@
+"""Sample data for `up`, made by running the system through the last few months."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from sandbox.shop import Json, Shop
+from sandbox.stack import Stack
+from sandbox.units import DAY
+
+DAYS = 96
+STEP_DAYS = 4
+
+_PRO = {"amount": "29.99", "quota": 1000, "features": ["reports", "api"]}
+PLANS: dict[str, dict[str, Any]] = {
+    "Starter": {"family": "evm", "amount": "9.99", "features": ["reports"]},
+    "Starter on TRON": {"family": "tvm", "amount": "9.99", "features": ["reports"]},
+    "Pro": {"family": "evm", **_PRO},
+    "Pro on TRON": {"family": "tvm", **_PRO},
+    "Team": {"family": "evm", "amount": "99", "trial_days": 14, "features": ["reports", "seats"]},
+    "Weekly pass": {"family": "tvm", "amount": "2.50", "interval_unit": "week"},
+    "Pro yearly": {"family": "evm", **_PRO, "amount": "299", "interval_unit": "year"},
+}
+
+
+@dataclass(frozen=True)
+class Story:
+    """One customer. Days count from the start, in multiples of `STEP_DAYS`."""
+
+    joins: int
+    plan: str
+    deeds: dict[int, str] = field(default_factory=dict)
+    approves: bool = True
+
+
+STORIES = (
+    Story(0, "Pro", {96: "use"}),
+    Story(0, "Starter on TRON"),
+    Story(4, "Starter", {8: "drain"}),  # expires unpaid
+    Story(8, "Pro on TRON", {12: "drain", 40: "fund", 96: "use"}),  # recovers
+    Story(12, "Starter", {52: "unsubscribe"}),
+    Story(16, "Team"),
+    Story(20, "Pro", {72: "pause"}),
+    Story(28, "Pro on TRON", {92: "cancel"}),  # keeps access until its period ends
+    Story(32, "Starter"),
+    Story(40, "Pro yearly"),
+    Story(48, "Pro on TRON"),
+    Story(52, "Starter", approves=False),  # its link lapses
+    Story(60, "Pro", {64: "drain"}),  # is past due today
+    Story(64, "Weekly pass"),
+    Story(72, "Pro"),
+    Story(80, "Starter on TRON"),
+    Story(88, "Team"),  # is on trial today
+    Story(96, "Starter"),
+    Story(96, "Pro", approves=False),  # has an open link today
+)
+
+
+def live_through(stack: Stack) -> Iterator[int]:
+    """Run from `DAYS` ago until today, and yield each day as it is done."""
+    shop = Shop(stack)
+    product = shop.post("/products", name="Sample product")
+    plans = {
+        name: shop.create_plan(name=name, product_id=product["id"], **fields)
+        for name, fields in PLANS.items()
+    }
+    subscriptions: dict[str, Json] = {}
+    for day in range(0, DAYS + 1, STEP_DAYS):
+        if day:
+            stack.advance(STEP_DAYS * DAY)
+        for number, story in enumerate(STORIES, 1):
+            if story.joins == day:
+                subscriptions[f"wallet-{number}"] = _join(shop, number, story, plans[story.plan])
+        shop.settle()
+        for number, story in enumerate(STORIES, 1):
+            if deed := story.deeds.get(day):
+                wallet = f"wallet-{number}"
+                _act(shop, deed, subscriptions[wallet], PLANS[story.plan]["family"], wallet)
+        yield day
+
+
+def _join(shop: Shop, number: int, story: Story, plan: Json) -> Json:
+    name, email = f"Sample customer {number}", f"customer{number}@example.com"
+    customer = shop.post("/customers", name=name, email=email, external_id=f"sample-{number}")
+    subscription = shop.post("/subscriptions", plan_id=plan["id"], customer_id=customer["id"])
+    if story.approves:
+        shop.confirm(subscription["payment_url"], f"wallet-{number}")
+    return subscription
+
+
+def _act(shop: Shop, deed: str, subscription: Json, family: str, wallet: str) -> None:
+    match deed:
+        case "drain" | "fund":
+            shop.set_balance(family, wallet, "0" if deed == "drain" else "500")
+        case "unsubscribe":
+            shop.unsubscribe(subscription)
+        case "use":
+            shop.post(f"/subscriptions/{subscription['id']}/usage", quantity=240)
+        case _:
+            shop.post(f"/subscriptions/{subscription['id']}/{deed}")

@@ -1,0 +1,201 @@
+"""The whole system on loopback: both chains, the gateway, the signer and the merchant.
+
+with Stack(mode="unguarded") as stack:
+    shop = Shop(stack)                      # sandbox.shop: the merchant's API, and customers
+    subscription = shop.subscribe(shop.create_plan("evm", "9.99"), "wallet-1")
+    shop.settle()
+    stack.signer.restart()                  # SIGKILL, then start
+    stack.advance(31 * DAY)
+    shop.settle()
+    assert shop.books("evm").agree
+"""
+
+import json
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Literal, Self
+
+from contracts_abi import reference
+from paycycle.clock import FileClock
+from paycycle.serving import Server
+from sandbox.chains import Billing, Chain, Wallet, evm_chain, tron_chain
+from sandbox.gateway.app import create_app
+from sandbox.gateway.callbacks import Courier
+from sandbox.gateway.core import Gateway
+from sandbox.gateway.dialects import DIALECTS
+from sandbox.gateway.records import Network
+from sandbox.gateway.signing import Credentials
+from sandbox.gateway.watcher import Watcher
+from sandbox.processes import free_port
+from sandbox.service import Service
+from sandbox.vendor_signer import VendorSigner
+
+CHAIN_IDS = {"evm": 139, "tvm": 136}
+CHAIN_NAMES = {"evm": "Local EVM", "tvm": "TRON stand-in"}
+BILLER = Wallet("biller")
+
+
+@dataclass(kw_only=True)
+class Stack:
+    """The fields are the options. Inside the `with` block there are also:
+
+    `clock`, `evm` and `tron` (chains), `networks[family].billing` (contracts), `gateway`,
+    `gateway_url`, `watcher`, `merchant` (the first of `merchants`), `api_token`, `directory`, and
+    `signer` or `vendor_signer`, whichever `signer_kind` asks for.
+    """
+
+    mode: str = "guarded"
+    token: Literal["Token", "QuietToken"] = "Token"
+    dialect: str = "default"
+    signer_kind: str = "paycycle"
+    evm_node: str = "py-evm"  # or "anvil", or a development node's URL
+    anvil_flags: Sequence[str] = ()
+    confirmations: int = 1
+    tron_on_anvil: bool = False
+    tron_block_seconds: float = 0.05
+    tron_solid_depth: int = 3
+    merchant_count: int = 1
+    worker: bool = True
+    database_url: str | None = None
+    clock_offset: int = 0
+    # Laid over the merchant's settings. An empty value unsets one.
+    merchant_env: Mapping[str, str] = field(default_factory=dict)
+    # By family, laid over that chain's table in the signer's configuration.
+    signer_chains: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
+    signer_poll_seconds: float = 0.1
+    # Given a name and a real origin, returns the origin that callers are to use, such as a
+    # proxy's. The names: "gateway", "signer", "merchant" (its public URL), "evm" and "tvm".
+    route: Callable[[str, str], str] = lambda name, url: url
+    # Where databases, settings and logs go. By default a temporary folder, removed at the end.
+    folder: Path | None = None
+
+    def __enter__(self) -> Self:
+        with ExitStack() as exits:
+            folder = self.folder or exits.enter_context(TemporaryDirectory(prefix="paycycle-"))
+            self.directory = Path(folder).resolve()
+            self.directory.mkdir(parents=True, exist_ok=True)
+            self.clock = FileClock(self.directory / "clock")
+            self.clock.advance(self.clock_offset)
+            self._start_chains(exits)
+            self._start_gateway(exits)
+            self._start_services(exits)
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._exits.close()
+
+    def advance(self, seconds: int) -> None:
+        """Move business time for the merchant, the gateway and both chains."""
+        self.gateway.advance(seconds)
+
+    def _start_chains(self, exits: ExitStack) -> None:
+        evm = evm_chain(
+            self.clock,
+            self.evm_node,
+            confirmations=self.confirmations,
+            anvil_flags=self.anvil_flags,
+        )
+        self.evm = exits.enter_context(evm)
+        # A node from outside may be ahead of us, and no chain goes back in time.
+        self.clock.advance(max(self.evm.timestamp() - self.clock.now(), 0))
+        tron = tron_chain(
+            self.clock,
+            anvil=self.tron_on_anvil,
+            block_seconds=self.tron_block_seconds,
+            solid_depth=self.tron_solid_depth,
+        )
+        self.tron = exits.enter_context(tron)
+        self.networks = {"evm": self._deploy(self.evm), "tvm": self._deploy(self.tron)}
+
+    def _deploy(self, chain: Chain) -> Network:
+        billing = Billing.deploy(chain, self.mode, token=self.token)
+        billing.add_biller(BILLER)
+        family = chain.family
+        return Network(CHAIN_IDS[family], CHAIN_NAMES[family], billing, height=billing.first_block)
+
+    def _start_gateway(self, exits: ExitStack) -> None:
+        credentials = Credentials("sandbox-" + secrets.token_hex(8), secrets.token_hex(24))
+        courier = exits.enter_context(Courier(credentials, self.clock))
+        dialect = DIALECTS[self.dialect]
+        self.gateway = Gateway(self.networks.values(), dialect, credentials, courier, self.clock)
+        self.watcher = exits.enter_context(Watcher(self.gateway, poll_seconds=0.1))
+        self.gateway_url = exits.enter_context(Server(create_app(self.gateway))).url
+
+    def _start_services(self, exits: ExitStack) -> None:
+        secret, services = secrets.token_hex(24), []
+        if self.signer_kind == "vendor":
+            networks = list(self.networks.values())
+            self.vendor_signer = VendorSigner(networks, self.gateway.dialect, BILLER)
+            signer_url = exits.enter_context(Server(self.vendor_signer.app)).url
+        else:
+            self.signer = self._signer(secret)
+            signer_url = self.signer.url
+            services.append(self.signer)
+
+        self.api_token = secrets.token_hex(16)
+        ports = [free_port() for _ in range(self.merchant_count)]
+        settings = self._merchant_settings(ports[0], signer_url, secret)
+        arguments = [] if self.worker else ["--no-worker"]
+        self.merchants = [
+            Service("merchant", self.directory / f"merchant-{number}", port, settings, arguments)
+            for number, port in enumerate(ports, 1)
+        ]
+        self.merchant = self.merchants[0]
+        services += self.merchants
+        for service in services:
+            exits.callback(service.stop)
+            service.start(wait=False)
+        for service in services:
+            service.wait()
+
+    def _signer(self, secret: str) -> Service:
+        lines = ['journal = "signer.db"', f"poll_seconds = {self.signer_poll_seconds}"]
+        settings = {"SIGNER_SECRET": secret, "SIGNER_METRICS_TOKEN": secrets.token_hex(24)}
+        for family, network in self.networks.items():
+            billing, chain = network.billing, network.billing.chain
+            table = {
+                "family": family,
+                "rpc_urls": [self.route(family, chain.url)],
+                "network_id": chain.network_id,
+                "contract": chain.format(billing.address),
+                "function": reference.CHARGE,
+                "abi": str(reference.load("Billing").abi_path),
+                "token": chain.format(billing.token),
+                **({"confirmations": self.confirmations} if family == "evm" else {}),
+                **self.signer_chains.get(family, {}),
+            }
+            lines += ["", f"[chains.{network.chain_id}]"]
+            # JSON and TOML write text, numbers and lists of them alike.
+            lines += [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in table.items()]
+            keys = {network.chain_id: BILLER.key.hex()}
+            settings[f"{family.upper()}_PRIVATE_KEY"] = json.dumps(keys)
+        config = self.directory / "signer.toml"
+        config.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        stem = self.directory / "signer"
+        return Service("signer", stem, free_port(), settings, ["--config", str(config)])
+
+    def _merchant_settings(self, port: int, signer_url: str, signer_secret: str) -> dict[str, str]:
+        return {
+            "PAY_ENV": "sandbox",
+            "PAY_API_URL": self.route("gateway", self.gateway_url) + "/api/mer",
+            "PAY_PAGE_URL": self.gateway_url,
+            "PAY_PROFILE": str(self.gateway.dialect.profile or ""),
+            "MER_API_KEY": self.gateway.credentials.key,
+            "MER_API_SECRET": self.gateway.credentials.secret,
+            "MERCHANT_PUBLIC_URL": self.route("merchant", f"http://127.0.0.1:{port}"),
+            "MERCHANT_API_TOKEN": self.api_token,
+            "MERCHANT_SECRET_KEY": secrets.token_hex(32),
+            "MERCHANT_DATABASE_URL": self.database_url or f"sqlite:///{self.directory}/merchant.db",
+            "MERCHANT_TEST_CLOCK": str(self.clock.path),
+            "MERCHANT_BILL_SECONDS": "0.25",
+            "MERCHANT_RECONCILE_SECONDS": "2",
+            "SIGNER_KIND": self.signer_kind,
+            "SIGNER_URL": self.route("signer", signer_url),
+            "SIGNER_SECRET": signer_secret,
+            **self.merchant_env,
+        }
