@@ -1,0 +1,3 @@
+from signer.cli import main
+
+main(prog_name="paycycle-signer")

@@ -1,0 +1,64 @@
+"""Conditions that need an operator, shown by `status` and `/metrics`."""
+
+import logging
+import threading
+import time
+from enum import StrEnum
+
+log = logging.getLogger(__name__)
+
+LAPSE_SECONDS = 3600
+
+
+class Kind(StrEnum):
+    NODE_DOWN = "node_down"
+    WRONG_NETWORK = "wrong_network"
+    NO_CONTRACT = "no_contract"
+    LOW_BALANCE = "low_balance"
+    NO_FUNDS = "no_funds"
+    FEE_CAP = "fee_cap"
+    BUDGET_SPENT = "budget_spent"
+    CALL_REFUSED = "call_refused"
+    BROADCAST_REFUSED = "broadcast_refused"
+    STUCK = "stuck"
+    UNPROVEN = "unproven"
+    NONCE_GAP = "nonce_gap"
+    FOREIGN_KEY_USE = "foreign_key_use"
+    BATCH_FAILED = "batch_failed"
+    GAS_STARVED = "gas_starved"
+    BATCH_REDUCED = "batch_reduced"
+    INTERNAL_ERROR = "internal_error"
+
+
+class Trouble(Exception):
+    """A fault on our side or the node's, never a payer's. The message holds no secret."""
+
+    def __init__(self, kind: Kind, message: str) -> None:
+        super().__init__(message)
+        self.kind = kind
+
+
+class Alerts:
+    """One chain's alerts. Each lasts until it is cleared, or for an hour after it was last seen."""
+
+    def __init__(self, chain_id: int) -> None:
+        self._chain_id = chain_id
+        self._lock = threading.Lock()
+        self._seen: dict[Kind, tuple[str, float]] = {}
+
+    def report(self, trouble: Trouble) -> None:
+        if trouble.kind not in self.active():
+            log.warning(str(trouble), extra={"chain": self._chain_id, "alert": trouble.kind})
+        with self._lock:
+            self._seen[trouble.kind] = (str(trouble), time.monotonic())
+
+    def clear(self, *kinds: Kind) -> None:
+        with self._lock:
+            cleared = [kind for kind in kinds if self._seen.pop(kind, None)]
+        for kind in cleared:
+            log.info("alert cleared", extra={"chain": self._chain_id, "alert": kind})
+
+    def active(self) -> dict[Kind, str]:
+        since = time.monotonic() - LAPSE_SECONDS
+        with self._lock:
+            return {kind: text for kind, (text, seen) in self._seen.items() if seen > since}

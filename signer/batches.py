@@ -1,0 +1,92 @@
+"""A request for charges, and what became of it."""
+
+import time
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import NamedTuple
+
+from contracts_abi.call import Pair
+
+
+class State(StrEnum):
+    """Only `PENDING` ever changes, and only to one of the next three."""
+
+    PENDING = "pending"
+    CONFIRMED = "confirmed"
+    REVERTED = "reverted"
+    DROPPED = "dropped"
+    SKIPPED = "skipped"
+    VOIDED = "voided"
+
+
+class Result(StrEnum):
+    PENDING = "pending"
+    CHARGED = "charged"
+    FAILED = "failed"
+    SKIPPED = "skipped"
+    UNKNOWN = "unknown"
+
+
+class Payer(NamedTuple):
+    """Who pays what. It serves only to explain a failure that has no reason."""
+
+    wallet: str
+    token: str | None
+    amount: int
+
+
+@dataclass
+class Item:
+    pair: Pair
+    sent_as: tuple[int | str, str]  # the pair as the caller wrote it, which is how it goes back
+    payer: Payer | None = None
+    result: Result = Result.PENDING
+    reason: str | None = None
+
+    def close(self, result: Result, reason: str | None = None) -> None:
+        self.result, self.reason = result, reason
+
+
+@dataclass(frozen=True)
+class Transaction:
+    hash: str
+    raw: bytes = field(repr=False)
+    max_cost: int
+    terms: dict[str, int]  # the family's own: gas and fees, or reference block and expiry
+    nonce: int | None = None
+    noop: bool = False
+    signed_at: float = field(default_factory=time.time)
+
+
+@dataclass
+class Batch:
+    """A batch with no items fills a gap in the nonces."""
+
+    request_id: str
+    chain_id: int | None
+    state: State
+    items: list[Item] = field(default_factory=list)
+    transactions: list[Transaction] = field(default_factory=list)
+    created_at: float = field(default_factory=time.time)
+    mined_hash: str | None = None
+    fee_paid: int | None = None
+    error: str | None = None
+    abandoned: bool = False
+
+    @property
+    def pending(self) -> list[Item]:
+        return [item for item in self.items if item.result is Result.PENDING]
+
+    @property
+    def pairs(self) -> list[Pair]:
+        """What is to be signed, or what an open batch's transactions carry."""
+        return [item.pair for item in self.pending]
+
+    @property
+    def latest(self) -> Transaction:
+        return self.transactions[-1]
+
+    @property
+    def tx_hash(self) -> str | None:
+        billing = [each.hash for each in self.transactions if not each.noop]
+        return self.mined_hash or (billing[-1] if billing else None)

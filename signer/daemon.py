@@ -1,0 +1,104 @@
+"""Putting the signer together, and running it."""
+
+import logging
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+
+import requests
+
+from contracts_abi.call import AbiError
+from paycycle.config import ConfigError
+from paycycle.logs import Redactor
+from paycycle.serving import Server
+from signer.api import create_app
+from signer.chain import Chain
+from signer.config import Config, EvmConfig, TronConfig
+from signer.contract import Contract
+from signer.evm import chain as evm_chain
+from signer.evm import node as evm_node
+from signer.journal import Journal, sole_signer
+from signer.lane import MAX_REQUESTS, Lane
+from signer.settings import Settings
+from signer.tracker import Tracker
+from signer.tron import chain as tron_chain
+from signer.tron import node as tron_node
+
+log = logging.getLogger(__name__)
+
+SPARE_THREADS = 4  # for status and look-ups, however busy the chains are
+TRACKER_EXIT_SECONDS = 5
+
+
+@contextmanager
+def open_lane(config: Config, chain_id: int, key: bytes, journal: Journal) -> Iterator[Lane]:
+    """The one place that knows the families."""
+    options, poll = config.chains[chain_id], config.poll_seconds
+    try:
+        contract = Contract(options)
+    except AbiError as error:
+        raise ConfigError(f"[chains.{chain_id}]: {error}") from None
+    redact = Redactor(config.secrets())
+    with requests.Session() as session:
+        chain: Chain
+        if isinstance(options, EvmConfig):
+            node = evm_node.Node(options, session, poll, redact)
+            chain = evm_chain.EvmChain(options, contract, key, node, poll)
+        else:
+            assert isinstance(options, TronConfig)
+            tron = tron_node.Node(options, session, poll, redact)
+            chain = tron_chain.TronChain(options, contract, key, tron)
+        yield Lane(chain_id, options, contract, chain, journal)
+
+
+@contextmanager
+def run(
+    config: Config, settings: Settings, keys: Mapping[int, bytes], host: str, port: int
+) -> Iterator[Server]:
+    """Serve and track for the length of the block, then finish the requests in hand."""
+    with ExitStack() as stack:
+        stack.enter_context(sole_signer(config.journal))
+        journal = stack.enter_context(closing(Journal(config.journal)))
+        lanes = {
+            chain_id: stack.enter_context(open_lane(config, chain_id, key, journal))
+            for chain_id, key in keys.items()
+        }
+        _check_scopes(journal, lanes)
+        app = create_app(settings, journal, lanes, config.repeat_guard_seconds)
+        server = Server(app, host, port, threads=MAX_REQUESTS * len(lanes) + SPARE_THREADS)
+        stack.enter_context(_tracking(lanes, config.poll_seconds))
+        with server:
+            log.info("signer listening", extra={"url": server.url, "chains": len(lanes)})
+            yield server
+    log.info("signer stopped")
+
+
+def _check_scopes(journal: Journal, lanes: Mapping[int, Lane]) -> None:
+    accounts: dict[str, int] = {}
+    for chain_id, lane in lanes.items():
+        if (other := accounts.setdefault(lane.scope.account, chain_id)) != chain_id:
+            raise ConfigError(f"chains {other} and {chain_id} use one account on one network")
+    for chain_id, scope in journal.open_scopes():
+        if chain_id not in lanes or lanes[chain_id].scope != scope:
+            raise ConfigError(
+                f"chain {chain_id} has open batches from {scope.account}: keep its network, key,"
+                " contract, function and arguments as they were until those are final"
+            )
+
+
+@contextmanager
+def _tracking(lanes: Mapping[int, Lane], poll_seconds: float) -> Iterator[None]:
+    stop = threading.Event()
+    threads = [
+        threading.Thread(target=Tracker(lane, poll_seconds).run, args=[stop], daemon=True)
+        for lane in lanes.values()
+    ]
+    for thread in threads:
+        thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        # A round can be cut off anywhere, so one that waits on a dead node is not waited for.
+        for thread in threads:
+            thread.join(TRACKER_EXIT_SECONDS)

@@ -1,0 +1,60 @@
+"""What the clients' error messages mean. geth, Erigon, Nethermind, Besu and anvil all differ."""
+
+import re
+from enum import Enum, auto
+from typing import Any
+
+
+class Refusal(Enum):
+    DUPLICATE = auto()
+    NONCE_USED = auto()
+    NONCE_GAP = auto()
+    BUMP_TOO_SMALL = auto()
+    FEE_TOO_LOW = auto()
+    NO_FUNDS = auto()
+    BAD_GAS = auto()
+
+
+# In order: "replacement" has to be tried before "underpriced".
+_REFUSALS = (
+    (Refusal.DUPLICATE, r"already ?known|\bknown transaction|with same hash|already imported"),
+    (Refusal.NONCE_USED, r"nonce too low"),
+    (Refusal.NONCE_GAP, r"nonce too high|nonce too far|nonce is too distant"),
+    (Refusal.BUMP_TOO_SMALL, r"replacement|could not replace"),
+    (Refusal.FEE_TOO_LOW, r"underpriced|fee ?too ?low|gas price below|less than block base fee"),
+    (Refusal.NO_FUNDS, r"insufficient funds|upfront cost exceeds"),
+    (Refusal.BAD_GAS, r"intrinsic ?gas|block gas limit|gas limit (is )?too high|gas limit reached"),
+)
+_EXECUTION = re.compile(
+    r"revert|out ?of ?gas|invalid ?(fe)?opcode|invalid jump|bad instruction|evm ?error"
+    r"|vm execution error|gas required exceeds",
+    re.IGNORECASE,
+)
+_HEX = re.compile(r"(?:Reverted )?0x((?:[0-9a-fA-F]{2})*)")
+
+
+class RpcError(Exception):
+    """The `error` member of a reply."""
+
+    def __init__(self, error: Any) -> None:
+        fields = error if isinstance(error, dict) else {"message": error}
+        super().__init__(str(fields.get("message")))
+        self.code, self.data = fields.get("code"), fields.get("data")
+
+    def refusal(self) -> Refusal | None:
+        """None for a busy node or an unknown message, which leave the outcome unknown."""
+        text = str(self).lower()
+        return next((meaning for meaning, words in _REFUSALS if re.search(words, text)), None)
+
+    def failed_in_execution(self) -> bool:
+        """Whether the call itself failed, as opposed to the node that was asked to run it."""
+        return self.code == 3 or bool(_EXECUTION.search(str(self)))
+
+    def revert_data(self) -> bytes:
+        data = self.data.get("data") if isinstance(self.data, dict) else self.data
+        match = _HEX.fullmatch(data) if isinstance(data, str) else None
+        return bytes.fromhex(match[1]) if match else b""
+
+    def revert_text(self) -> str:
+        """The reason, from a node that gives it only in the message."""
+        return str(self).partition("reverted: ")[2].strip()

@@ -1,0 +1,121 @@
+"""Wallet keys, from encrypted keystores or the vendor's environment variables."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+from eth_account import Account
+
+from paycycle.config import ConfigError, read_text
+from signer.config import ChainConfig
+
+CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
+# Entries of a JSON map, whatever a shell or Docker has done to its quotes.
+_ENTRY = re.compile(r"""[{,][\s"'\\]*(\d+)[\s"'\\]*:[\s"'\\]*([^\s"'\\,}]*)""")
+
+
+def parse_key(text: str, source: str) -> bytes:
+    match = re.fullmatch(r"(?:0[xX])?([0-9a-fA-F]{64})", text.strip())
+    if not match or not 0 < int(match[1], 16) < CURVE_ORDER:
+        raise ConfigError(f"{source} is not a private key (64 hex digits, with or without 0x)")
+    return bytes.fromhex(match[1])
+
+
+def address_of(key: bytes) -> bytes:
+    return bytes.fromhex(Account.from_key(key).address[2:])
+
+
+def key_from_env(env: Mapping[str, str], variable: str, chain_id: int) -> bytes:
+    """Entries for other chains are not looked at, since the vendor's file has placeholders."""
+    if variable not in env:
+        raise ConfigError(f"chain {chain_id} has no key: set its keystore, or {variable}")
+    entries = _ENTRY.findall(env[variable])
+    if not entries:
+        raise ConfigError(f'{variable} must be a JSON map such as {{"{chain_id}": "KEY"}}')
+    source = f"the entry for chain {chain_id} in {variable}"
+    found = {parse_key(value, source) for name, value in entries if name == str(chain_id)}
+    if len(found) != 1:
+        raise ConfigError(f"{variable} has {len(found) or 'no'} keys for chain {chain_id}")
+    return found.pop()
+
+
+def read_password(env: Mapping[str, str], file: Path | None, *, confirm: bool = False) -> str:
+    if file is None and "SIGNER_KEYSTORE_PASSWORD_FILE" in env:
+        file = Path(env["SIGNER_KEYSTORE_PASSWORD_FILE"])
+    if file is not None:
+        if password := read_text(file).strip("\n"):
+            return password
+        raise ConfigError(f"{file} is empty")
+    if "SIGNER_KEYSTORE_PASSWORD" in env:
+        return env["SIGNER_KEYSTORE_PASSWORD"]
+    if not sys.stdin.isatty():
+        raise ConfigError("a keystore needs --password-file or SIGNER_KEYSTORE_PASSWORD")
+    prompt = "Keystore password"
+    return str(click.prompt(prompt, hide_input=True, confirmation_prompt=confirm, err=True))
+
+
+def write_keystore(path: Path, key: bytes, password: str, family: str) -> None:
+    document = {**Account.encrypt(key, password), "family": family}
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with os.fdopen(descriptor, "w") as file:
+            json.dump(document, file, indent=2)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise ConfigError(f"cannot create {path}: {error.strerror}") from None
+
+
+def read_keystore(path: Path) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path))
+    except (ValueError, RecursionError):
+        document = None
+    if not isinstance(document, dict) or not {"crypto", "Crypto"} & document.keys():
+        raise ConfigError(f"{path} is not a keystore")
+    return document
+
+
+def stated_address(path: Path) -> bytes:
+    """The address that a keystore gives in the clear, which needs no password."""
+    address = str(read_keystore(path).get("address")).removeprefix("0x")
+    if not re.fullmatch("[0-9a-fA-F]{40}", address):
+        raise ConfigError(f"{path} does not state its address")
+    return bytes.fromhex(address)
+
+
+class Keyring:
+    """Finds each chain's key, asking for the password once and only if a keystore needs it."""
+
+    def __init__(self, env: Mapping[str, str], password_file: Path | None) -> None:
+        self._env = env
+        self._password_file = password_file
+        self._password: str | None = None
+        self._opened: dict[Path, bytes] = {}
+        self.secrets: list[str] = []
+
+    def key(self, chain_id: int, config: ChainConfig) -> bytes:
+        if config.keystore:
+            key = self._open(config.keystore)
+        else:
+            key = key_from_env(self._env, config.key_variable, chain_id)
+        self.secrets += [key.hex(), key.hex().upper()]
+        return key
+
+    def _open(self, path: Path) -> bytes:
+        if path not in self._opened:
+            document = read_keystore(path)
+            if self._password is None:
+                self._password = read_password(self._env, self._password_file)
+                self.secrets.append(self._password)
+            try:
+                self._opened[path] = bytes(Account.decrypt(document, self._password))
+            except (KeyError, NotImplementedError, TypeError, ValueError):
+                raise ConfigError(f"{path}: the password is wrong or the file is damaged") from None
+        return self._opened[path]

@@ -1,0 +1,111 @@
+"""The JSON of the signer's API. The vendor's spelling stops here."""
+
+import json
+import re
+from typing import Any
+
+from contracts_abi.call import Pair
+from signer.batches import Batch, Item, Payer, Result
+from signer.billing import Request
+from signer.lane import Lane
+
+_REQUEST_ID = re.compile(r"(?!\.+$)[\w.:-]{1,128}", re.ASCII)
+_HASH = re.compile(r"(?:0[xX])?([0-9a-fA-F]{64})")
+
+
+class BadRequest(Exception):
+    pass
+
+
+def request_id(value: object) -> str:
+    if not isinstance(value, str) or not _REQUEST_ID.fullmatch(value):
+        raise BadRequest("requestId must be 1 to 128 letters, digits or . _ : -")
+    return value
+
+
+def parse_request(body: bytes) -> Request:
+    try:
+        fields = json.loads(body)
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict):
+        raise BadRequest("the body must be a JSON object")
+    chain_id = _integer(fields.get("chainId"), "chainId")
+    ids, hashes = _array(fields, "subscriptionIds"), _array(fields, "userHashs")
+    payers = [None] * len(ids) if fields.get("payers") is None else _array(fields, "payers")
+    for name, other in (("userHashs", hashes), ("payers", payers)):
+        if len(other) != len(ids):
+            raise BadRequest(f"subscriptionIds has {len(ids)} entries, but {name} has {len(other)}")
+    if not ids:
+        raise BadRequest("subscriptionIds is empty")
+    items: dict[Pair, Item] = {}
+    for n, (given_id, given_hash, payer) in enumerate(zip(ids, hashes, payers, strict=True)):
+        pair = Pair(_integer(given_id, f"subscriptionIds[{n}]"), _hash(given_hash, n))
+        if pair in items:
+            raise BadRequest(f"the pair at position {n} is repeated")
+        items[pair] = Item(pair, (given_id, given_hash), _payer(payer, n))
+    given = fields.get("requestId")
+    return Request(None if given is None else request_id(given), chain_id, list(items.values()))
+
+
+def check_for(lane: Lane, request: Request) -> None:
+    """The checks that depend on the chain."""
+    bits = lane.contract.call.id_bits
+    for n, item in enumerate(request.items):
+        if item.pair.subscription_id >> bits:
+            raise BadRequest(f"subscriptionIds[{n}] does not fit the contract's uint{bits}")
+        try:
+            for address in filter(None, item.payer[:2] if item.payer else ()):
+                lane.config.form.parse(address)
+        except ValueError as error:
+            raise BadRequest(f"payers[{n}]: {error}") from None
+
+
+def show_batch(batch: Batch) -> dict[str, Any]:
+    return {
+        "requestId": batch.request_id,
+        "chainId": batch.chain_id,
+        "state": batch.state,
+        "txHash": batch.tx_hash,
+        "hashes": [transaction.hash for transaction in batch.transactions],
+        "feePaid": None if batch.fee_paid is None else str(batch.fee_paid),
+        "error": batch.error,
+        "skipped": [_show_item(item) for item in batch.items if item.result is Result.SKIPPED],
+        "items": [{**_show_item(item), "result": item.result} for item in batch.items],
+    }
+
+
+def _show_item(item: Item) -> dict[str, Any]:
+    return {"subscriptionId": item.sent_as[0], "userHash": item.sent_as[1], "reason": item.reason}
+
+
+def _array(fields: dict[str, Any], name: str) -> list[Any]:
+    value = fields.get(name)
+    if not isinstance(value, list):
+        raise BadRequest(f"{name} must be an array")
+    return value
+
+
+def _integer(value: object, name: str) -> int:
+    if isinstance(value, str) and re.fullmatch(r"[0-9]{1,78}", value):
+        value = int(value)
+    if type(value) is not int or not 0 <= value < 1 << 256:
+        raise BadRequest(f"{name} must be a whole number of at most 256 bits")
+    return value
+
+
+def _hash(value: object, position: int) -> bytes:
+    match = _HASH.fullmatch(value) if isinstance(value, str) else None
+    if not match:
+        raise BadRequest(f"userHashs[{position}] must be 32 bytes of hex")
+    return bytes.fromhex(match[1])
+
+
+def _payer(value: object, position: int) -> Payer | None:
+    if value is None:
+        return None
+    fields = value if isinstance(value, dict) else {}
+    wallet, token = fields.get("wallet"), fields.get("token")
+    if not wallet or not isinstance(wallet, str) or not isinstance(token, str | None):
+        raise BadRequest(f"payers[{position}] must be null or {{wallet, token, amount}}")
+    return Payer(wallet, token, _integer(fields.get("amount"), f"payers[{position}].amount"))

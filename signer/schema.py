@@ -1,0 +1,62 @@
+"""The journal's tables. Amounts are text, because wei overflow SQLite's integers."""
+
+from sqlite_utils import Database, Migrations
+
+migrations = Migrations("signer")
+KNOWN = {"create_journal"}  # a journal with any other migration is from a later release
+
+
+@migrations()
+def create_journal(db: Database) -> None:
+    for statement in (
+        """CREATE TABLE batches (
+            id INTEGER PRIMARY KEY,
+            request_id TEXT NOT NULL UNIQUE,
+            chain_id INTEGER,
+            state TEXT NOT NULL,
+            account TEXT,
+            target TEXT,
+            nonce INTEGER,
+            created_at REAL NOT NULL,
+            settled_at REAL,
+            mined_hash TEXT,
+            fee_paid TEXT,
+            error TEXT,
+            abandoned INTEGER NOT NULL DEFAULT 0
+        )""",
+        "CREATE INDEX batches_by_state ON batches (state, chain_id)",
+        "CREATE INDEX batches_by_nonce ON batches (account, nonce)",
+        """CREATE TABLE items (
+            batch INTEGER NOT NULL REFERENCES batches,
+            position INTEGER NOT NULL,
+            pair BLOB NOT NULL,
+            request TEXT NOT NULL,
+            result TEXT NOT NULL,
+            reason TEXT,
+            PRIMARY KEY (batch, position)
+        )""",
+        "CREATE INDEX items_by_pair ON items (pair)",
+        """CREATE TABLE transactions (
+            id INTEGER PRIMARY KEY,
+            batch INTEGER NOT NULL REFERENCES batches,
+            hash TEXT NOT NULL,
+            max_cost TEXT NOT NULL,
+            terms TEXT NOT NULL,
+            noop INTEGER NOT NULL,
+            signed_at REAL NOT NULL,
+            raw BLOB NOT NULL
+        )""",
+        "CREATE INDEX transactions_by_batch ON transactions (batch)",
+        """CREATE TABLE fees (
+            chain_id INTEGER NOT NULL,
+            day TEXT NOT NULL,
+            amount TEXT NOT NULL,
+            PRIMARY KEY (chain_id, day)
+        )""",
+        """CREATE TABLE size_limits (
+            chain_id INTEGER PRIMARY KEY,
+            size INTEGER NOT NULL,
+            until REAL NOT NULL
+        )""",
+    ):
+        db.execute(statement)

@@ -1,0 +1,1 @@
+"""TRON, through java-tron's HTTP API."""
