@@ -1,0 +1,1 @@
+"""The `/v1` API: thin routes over the rules."""

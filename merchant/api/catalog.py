@@ -1,0 +1,116 @@
+"""Products, plans and customers."""
+
+from sqlalchemy.exc import IntegrityError
+
+from merchant import catalog, inputs, links, views
+from merchant.api.routing import Call, Router
+from merchant.resources import Customer, Entitlements, Link, List, Plan, Product
+from merchant.rules import records
+from merchant.rules.ids import new_id
+from merchant.storage import accounts
+
+route = Router("Catalog")
+
+
+@route("POST", "/products", 201)
+def create_product(call: Call, body: inputs.NewProduct) -> Product:
+    product = records.Product(id=new_id("prod"), **dict(body), created_at=call.now)
+    call.tx.add(product)
+    return Product.model_validate(product)
+
+
+@route("GET", "/products")
+def list_products(call: Call, query: inputs.CatalogQuery) -> List[Product]:
+    return call.page(records.Product, query, lambda page: list(map(Product.model_validate, page)))
+
+
+@route("GET", "/products/{id}")
+def read_product(call: Call, id: str) -> Product:
+    return Product.model_validate(call.tx.require(records.Product, id))
+
+
+@route("PATCH", "/products/{id}")
+def update_product(call: Call, id: str, body: inputs.ProductUpdate) -> Product:
+    product = call.tx.require(records.Product, id, lock=True)
+    catalog.assign(product, body)
+    return Product.model_validate(product)
+
+
+@route("DELETE", "/products/{id}")
+def archive_product(call: Call, id: str) -> Product:
+    """Its plans take no new subscriptions. Existing ones go on."""
+    return update_product(call, id, inputs.ProductUpdate(archived=True))
+
+
+@route("POST", "/plans", 201)
+def create_plan(call: Call, body: inputs.NewPlan) -> Plan:
+    """Mirrors a plan made in the gateway's console: amount and interval must be the same."""
+    return views.plan(catalog.create_plan(call.tx, body, call.now))
+
+
+@route("GET", "/plans")
+def list_plans(call: Call, query: inputs.PlanQuery) -> List[Plan]:
+    return call.page(records.Plan, query, lambda page: list(map(views.plan, page)))
+
+
+@route("GET", "/plans/{id}")
+def read_plan(call: Call, id: str) -> Plan:
+    return views.plan(call.tx.require(records.Plan, id))
+
+
+@route("PATCH", "/plans/{id}")
+def update_plan(call: Call, id: str, body: inputs.PlanUpdate) -> Plan:
+    return views.plan(catalog.update_plan(call.tx, id, body, call.now))
+
+
+@route("DELETE", "/plans/{id}")
+def archive_plan(call: Call, id: str) -> Plan:
+    """It takes no new subscriptions. Existing ones go on."""
+    return update_plan(call, id, inputs.PlanUpdate(archived=True))
+
+
+@route("POST", "/customers", 201)
+def create_customer(call: Call, body: inputs.NewCustomer) -> Customer:
+    return views.customer(catalog.create_customer(call.tx, body, call.now))
+
+
+@route("GET", "/customers")
+def list_customers(call: Call, query: inputs.CustomerQuery) -> List[Customer]:
+    return call.page(records.Customer, query, lambda page: list(map(views.customer, page)))
+
+
+@route("GET", "/customers/{id}")
+def read_customer(call: Call, id: str) -> Customer:
+    return views.customer(call.tx.require(records.Customer, id))
+
+
+@route("PATCH", "/customers/{id}")
+def update_customer(call: Call, id: str, body: inputs.CustomerUpdate) -> Customer:
+    customer = call.tx.require(records.Customer, id, lock=True)
+    catalog.assign(customer, body)
+    try:
+        call.tx.flush()
+    except IntegrityError:
+        raise catalog.external_id_taken() from None
+    return views.customer(customer)
+
+
+@route("DELETE", "/customers/{id}")
+def archive_customer(call: Call, id: str) -> Customer:
+    """The customer cannot subscribe again. Existing subscriptions go on until cancelled."""
+    return update_customer(call, id, inputs.CustomerUpdate(archived=True))
+
+
+@route("GET", "/customers/{id}/entitlements")
+def read_entitlements(call: Call, id: str) -> Entitlements:
+    """Worked out for this moment, so it is right even while the worker is down."""
+    call.tx.require(records.Customer, id)
+    return views.entitlements(accounts.of_customer(call.tx, id, call.now))
+
+
+@route("POST", "/customers/{id}/portal_link", 201)
+def create_portal_link(call: Call, id: str, body: inputs.PortalOptions) -> Link:
+    """Whoever holds the link can manage this customer's subscriptions until it expires."""
+    call.tx.require(records.Customer, id)
+    link = links.portal_link(call.context.settings, id, call.now, body.expires_in)
+    return Link.model_validate(link)

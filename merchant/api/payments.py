@@ -1,0 +1,53 @@
+"""Payment intents, and the money that was booked."""
+
+from collections import defaultdict
+
+from merchant import inputs, views
+from merchant.api.routing import Call, Router
+from merchant.resources import List, Payment, PaymentIntent
+from merchant.rules import actions, records
+from merchant.storage import accounts
+
+route = Router("Payments")
+
+
+@route("GET", "/payment_intents")
+def list_payment_intents(call: Call, query: inputs.HistoryQuery) -> List[PaymentIntent]:
+    return call.page(records.Intent, query, lambda page: _show_intents(call, page))
+
+
+@route("GET", "/payment_intents/{id}")
+def read_payment_intent(call: Call, id: str) -> PaymentIntent:
+    return _show_intents(call, [call.tx.require(records.Intent, id)])[0]
+
+
+@route("POST", "/payment_intents/{id}/pay")
+def pay_payment_intent(call: Call, id: str, body: inputs.Nothing) -> PaymentIntent:
+    """Approve a charge that waits in `requires_action`."""
+    subscription_id = call.tx.require(records.Intent, id).subscription_id
+    with accounts.changing_one(call.tx, subscription_id, call.now) as account:
+        actions.pay(account, id)
+    return read_payment_intent(call, id)
+
+
+@route("GET", "/payments")
+def list_payments(call: Call, query: inputs.HistoryQuery) -> List[Payment]:
+    """All money that the gateway reported, including any that bought nothing."""
+
+    def show(page: list[records.Payment]) -> list[Payment]:
+        plans = _plans(call, {payment.plan_id for payment in page})
+        return [views.payment(payment, plans[payment.plan_id]) for payment in page]
+
+    return call.page(records.Payment, query, show)
+
+
+def _show_intents(call: Call, intents: list[records.Intent]) -> list[PaymentIntent]:
+    plans = _plans(call, {intent.plan_id for intent in intents})
+    attempts = defaultdict(list)
+    for attempt in call.tx.find_in(records.Attempt, "intent_id", [each.id for each in intents]):
+        attempts[attempt.intent_id].append(attempt)
+    return [views.payment_intent(each, plans[each.plan_id], attempts[each.id]) for each in intents]
+
+
+def _plans(call: Call, ids: set[str]) -> dict[str, records.Plan]:
+    return {plan.id: plan for plan in call.tx.find_in(records.Plan, "id", ids)}

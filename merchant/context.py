@@ -1,0 +1,70 @@
+"""The parts that routes, jobs and commands work with, built once from the settings."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from merchant.gateway.client import GatewayClient
+from merchant.gateway.profile import Profile
+from merchant.rules.alerts import AlertKind
+from merchant.settings import Settings
+from merchant.signer_client import PaycycleSigner, VendorSigner
+from merchant.storage import alerts
+from merchant.storage.database import Database
+from merchant.vault import Vault
+from paycycle.clock import Clock, FileClock, SystemClock
+
+
+@dataclass
+class Context:
+    settings: Settings
+    profile: Profile
+    clock: Clock
+    database: Database
+    gateway: GatewayClient
+    signer: PaycycleSigner | VendorSigner
+    vault: Vault
+
+    @classmethod
+    def open(cls, settings: Settings) -> Self:
+        profile = Profile.load(settings.pay_profile)
+        clock_file = settings.merchant_test_clock
+        return cls(
+            settings=settings,
+            profile=profile,
+            clock=FileClock(clock_file) if clock_file else SystemClock(),
+            database=Database.open(settings.merchant_database_url),
+            gateway=gateway_for(settings, profile),
+            signer=signer_for(settings, profile),
+            vault=Vault(
+                "stored secrets",
+                settings.merchant_secret_key,
+                settings.merchant_previous_secret_key,
+            ),
+        )
+
+    def close(self) -> None:
+        self.signer.close()
+        self.gateway.close()
+        self.database.close()
+
+    def report(self, kind: AlertKind, subject: str, problem: str | None) -> None:
+        """Open an alert for `problem`, or close it if there is none."""
+        alerts.report(self.database, kind, subject, problem, self.clock.now())
+
+
+def gateway_for(settings: Settings, profile: Profile) -> GatewayClient:
+    return GatewayClient(
+        settings.api_url,
+        settings.page_url,
+        settings.mer_api_key,
+        settings.mer_api_secret,
+        settings.notify_url,
+        profile,
+    )
+
+
+def signer_for(settings: Settings, profile: Profile) -> PaycycleSigner | VendorSigner:
+    url, timeout = settings.signer_url, settings.merchant_signer_timeout
+    if settings.signer_kind == "vendor":
+        return VendorSigner(url, profile, timeout)
+    return PaycycleSigner(url, settings.signer_secret or "", timeout)

@@ -1,0 +1,1 @@
+"""The Pay Protocol client. The vendor's names and values stop here."""

@@ -1,0 +1,47 @@
+"""Gateway failures, by what the caller should do about them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class GatewayError(Exception):
+    """`code` and `msg` are the gateway's own, where it sent them."""
+
+    def __init__(self, message: str, *, code: object = None, msg: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+        self.msg = msg
+
+
+class GatewayUnavailable(GatewayError):
+    """No usable answer came. A read may be tried again."""
+
+
+class GatewayRefused(GatewayError):
+    """The gateway understood the request and said no."""
+
+
+class GatewayUnauthorized(GatewayRefused):
+    """The credentials or this host's clock are wrong."""
+
+
+class WireError(GatewayError):
+    """A reply or callback does not fit the wire profile. Correct the profile at `key`."""
+
+    def __init__(self, problem: str, *, key: str, received: Mapping[str, Any]) -> None:
+        names = ", ".join(ascii(name[:60])[1:-1] for name in list(received)[:40]) or "nothing"
+        super().__init__(f"{problem}; received {names}; see {key} in the wire profile")
+        self.key = key
+        self.received = received
+
+
+class MissingField(WireError):
+    pass
+
+
+class UnknownValue(WireError):
+    def __init__(
+        self, problem: str, *, key: str, received: Mapping[str, Any], value: object
+    ) -> None:
+        super().__init__(problem, key=key, received=received)
+        self.value = value

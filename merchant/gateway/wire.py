@@ -1,0 +1,195 @@
+"""Reading the gateway's JSON through the wire profile. Nothing defaults to paid or chargeable."""
+
+import json
+import re
+from collections.abc import Callable
+from datetime import datetime
+from decimal import Decimal
+from typing import Any, TypeVar
+
+from merchant.gateway.errors import MissingField, UnknownValue, WireError
+from merchant.gateway.profile import Profile, spelling
+from merchant.rules.facts import Charge, Chargeable, Failure, Report
+from merchant.rules.records import AuthorizationStatus, GatewayId
+
+T = TypeVar("T")
+
+_INTEGER = re.compile(r"[0-9]{1,78}")
+_HASH = re.compile(r"(?:0[xX])?([0-9a-fA-F]{64})")
+_NUMBER = re.compile(r"[0-9]{1,16}(\.[0-9]+)?")
+# As seconds this is the year 5138, and as milliseconds 1973.
+_MILLISECONDS_FROM = 10**11
+_CALLBACK_STATUS = {
+    "register": AuthorizationStatus.SIGNED,
+    "approve": AuthorizationStatus.APPROVED,
+    "billing": AuthorizationStatus.APPROVED,
+    "cancel": AuthorizationStatus.REVOKED,
+}
+
+
+def parse_json(raw: bytes) -> Any:
+    """The decoded body, or None if it is not JSON. Fractions never become floats."""
+    try:
+        return json.loads(raw, parse_float=Decimal)
+    except (ValueError, RecursionError, ArithmeticError):
+        return None
+
+
+def integer(value: object) -> int:
+    digits = str(value).strip()
+    if not _INTEGER.fullmatch(digits) or int(digits) >> 256:
+        raise ValueError("an integer of up to 256 bits")
+    return int(digits)
+
+
+def gateway_id(value: object) -> GatewayId:
+    """An ID in the form in which it came."""
+    number = integer(value)
+    return value.strip() if isinstance(value, str) else number
+
+
+def hash32(value: object) -> str:
+    """Lower-case hex without `0x`, the one form in which hashes are stored and compared."""
+    match = _HASH.fullmatch(value.strip()) if isinstance(value, str) else None
+    if not match:
+        raise ValueError("32 bytes of hex")
+    return match[1].lower()
+
+
+def text(value: object) -> str:
+    """Text that any database and page can hold."""
+    if isinstance(value, dict | list):
+        raise ValueError("text")
+    return str(value).strip()[:2000].replace("\0", "").encode(errors="replace").decode()
+
+
+class Fields:
+    """One JSON object, whose fields are looked up by profile key."""
+
+    def __init__(self, profile: Profile, values: object, table: str) -> None:
+        if not isinstance(values, dict):
+            raise WireError("expected a JSON object", key=f"[{table}]", received={})
+        self.profile = profile
+        self.values: dict[str, Any] = values
+
+    def required(self, key: str, parse: Callable[[Any], T]) -> T:
+        value = self.optional(key, parse)
+        if value is None:
+            raise self._missing(key)
+        return value
+
+    def nullable(self, key: str, parse: Callable[[Any], T]) -> T | None:
+        """A field that may be null but must be there, so that a wrong name cannot pass for null."""
+        if self.profile[key] not in self.values and not self.profile["format.omits_nulls"]:
+            raise self._missing(key)
+        return self.optional(key, parse)
+
+    def optional(self, key: str, parse: Callable[[Any], T]) -> T | None:
+        name = self.profile[key]
+        value = self.values.get(name)
+        if value is None or value == "":
+            return None
+        try:
+            return parse(value)
+        except ValueError as expected:
+            problem = f"{name} is {value!a:.80}, not {expected}"
+            raise WireError(problem, key=key, received=self.values) from None
+
+    def meaning(self, key: str, table: str) -> str:
+        value = self.required(key, lambda value: value)
+        try:
+            return self.profile.meanings[table][spelling(value)]
+        except KeyError:
+            problem = f"{self.profile[key]} has the unknown value {value!a:.80}"
+            raise UnknownValue(
+                problem, key=f"[{table}]", received=self.values, value=value
+            ) from None
+
+    def time(self, value: object) -> int | None:
+        """Unix seconds from seconds, milliseconds or text. Zero means that there is no time."""
+        written = str(value).strip()
+        if _NUMBER.fullmatch(written):
+            number = int(written.partition(".")[0])
+            seconds = number // 1000 if number >= _MILLISECONDS_FROM else number
+        else:
+            try:
+                moment = datetime.fromisoformat(written.replace("/", "-"))
+            except ValueError:
+                raise ValueError("a time") from None
+            seconds = int(
+                moment.replace(tzinfo=moment.tzinfo or self.profile.time_zone).timestamp()
+            )
+        # A date such as 9999-12-31 stands for "never", and must still be printable.
+        return min(seconds, _MILLISECONDS_FROM) if seconds > 0 else None
+
+    def _missing(self, key: str) -> MissingField:
+        state = "empty" if self.profile[key] in self.values else "missing"
+        return MissingField(f"{self.profile[key]} is {state}", key=key, received=self.values)
+
+
+def read_row(profile: Profile, values: object) -> Report:
+    """A row of the subscription list. It shows the last charge, but no amount and no failure."""
+    row = Fields(profile, values, "row")
+    subscription_id = row.required("row.subscription_id", gateway_id)
+    status = AuthorizationStatus(row.meaning("row.status", "row_status"))
+    # Until approval there may be nothing to put in the other fields.
+    unapproved = status in (AuthorizationStatus.LINK_CREATED, AuthorizationStatus.SIGNED)
+    read = row.optional if unapproved else row.nullable
+    tx_hash = read("row.tx_hash", hash32)
+    next_pay_time = read("row.next_pay_time", row.time)
+    return Report(
+        subscription_id=subscription_id,
+        plan_id=row.required("row.plan_id", integer),
+        user_id=row.required("row.user_id", text),
+        chain_id=row.required("row.chain_id", integer),
+        status=status,
+        user_hash=read("row.user_hash", hash32),
+        wallet=read("row.wallet", text),
+        next_pay_time=next_pay_time,
+        charge=Charge(tx_hash, next_pay_time) if tx_hash and not unapproved else None,
+    )
+
+
+def read_chargeable(profile: Profile, values: object) -> Chargeable | None:
+    """A row of the chargeable list, or None if its flag says that it may not be charged."""
+    row = Fields(profile, values, "row")
+    subscription_id = row.required("row.subscription_id", gateway_id)
+    if row.meaning("row.chargeable", "chargeable") != "yes":
+        return None
+    return Chargeable(
+        subscription_id=subscription_id,
+        user_hash=row.required("row.user_hash", hash32),
+        user_hash_as_sent=row.required("row.user_hash", text),
+        next_pay_time=row.nullable("row.next_pay_time", row.time),
+    )
+
+
+def read_callback(profile: Profile, body: bytes) -> Report:
+    fields = Fields(profile, parse_json(body), "callback")
+    kind = fields.meaning("callback.type", "callback_type")
+    outcome = fields.meaning("callback.status", "callback_status")
+    charge = failure = None
+    if kind == "billing" and outcome == "success":
+        charge = Charge(
+            fields.required("row.tx_hash", hash32),
+            fields.nullable("row.next_pay_time", fields.time),
+            fields.required("callback.amount", integer),
+        )
+    elif kind == "billing" and outcome == "failed":
+        failure = Failure(
+            fields.required("row.tx_hash", hash32),
+            fields.optional("row.next_pay_time", fields.time),
+            fields.nullable("callback.reason", text) or "",
+        )
+    return Report(
+        subscription_id=fields.required("row.subscription_id", gateway_id),
+        plan_id=fields.required("row.plan_id", integer),
+        user_id=fields.required("row.user_id", text),
+        chain_id=fields.optional("row.chain_id", integer),
+        status=_CALLBACK_STATUS[kind] if outcome == "success" else None,
+        user_hash=fields.optional("row.user_hash", hash32),
+        wallet=fields.optional("row.wallet", text),
+        next_pay_time=charge.next_pay_time if charge else None,
+        charge=charge,
+        failure=failure,
+    )

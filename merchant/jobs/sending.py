@@ -1,0 +1,160 @@
+"""Claiming one chain's charges, a batch at a time, and handing them to the signer."""
+
+import logging
+import threading
+import time
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+from merchant.context import Context
+from merchant.gateway.errors import GatewayError
+from merchant.jobs import tracking
+from merchant.jobs.turn import Turn
+from merchant.rules import attempts
+from merchant.rules.alerts import AlertKind
+from merchant.rules.facts import Chargeable
+from merchant.rules.ids import new_id
+from merchant.rules.outcomes import BatchReport
+from merchant.rules.records import Batch, Plan
+from merchant.signer_client import (
+    BatchTooLarge,
+    Item,
+    NoAnswer,
+    NotSent,
+    PaycycleSigner,
+    Refused,
+    Request,
+    SignerError,
+)
+from merchant.storage import accounts, controls
+from merchant.storage.queries import Due
+
+log = logging.getLogger(__name__)
+
+# With two requests in hand, one batch is claimed while the signer works on the other.
+LANES = 2
+# How long after the signer's timeout another worker takes over a request with no answer.
+TAKEOVER_SECONDS = 10
+
+
+class Candidate(NamedTuple):
+    ours: Due
+    row: Chargeable
+
+
+def send_chain(context: Context, turn: Turn, candidates: list[Candidate]) -> None:
+    sender = _Sender(context, turn, candidates)
+    lanes = LANES if sender.own_signer else 1
+    with ThreadPoolExecutor(lanes, "sending") as pool:
+        list(pool.map(lambda _: sender.work(), range(lanes)))
+    if sender.answered or sender.problem:
+        context.report(AlertKind.SIGNER_ERROR, f"chain {sender.plan.chain_id}", sender.problem)
+
+
+class _Sender:
+    def __init__(self, context: Context, turn: Turn, candidates: list[Candidate]) -> None:
+        self.context, self.turn = context, turn
+        self.plan = candidates[0].ours.plan  # any of them names the chain
+        self.own_signer = isinstance(context.signer, PaycycleSigner)
+        self.size: int = getattr(context.settings, f"merchant_{self.plan.chain_family}_batch_size")
+        self.tokens = _token_addresses(context, self.plan) if self.own_signer else {}
+        self.queue = deque(sorted(candidates, key=self._goes_alone))
+        self.lock = threading.Lock()
+        self.answered = False
+        self.problem: str | None = None
+
+    def work(self) -> None:
+        """The first failure ends the chain's run: what is not claimed waits for the next one."""
+        while not self.problem and (chunk := self._take()):
+            self.turn.checkpoint()
+            if request := self._claim(chunk):
+                self._send(request, chunk)
+
+    def _goes_alone(self, candidate: Candidate) -> bool:
+        # The vendor's signer does not simulate, so one bad item could revert each retry for all.
+        return candidate.ours.has_failed and not self.own_signer
+
+    def _take(self) -> list[Candidate]:
+        with self.lock:
+            chunk = [self.queue.popleft()] if self.queue else []
+            while self.queue and len(chunk) < self.size and not self._goes_alone(self.queue[0]):
+                chunk.append(self.queue.popleft())
+            return chunk
+
+    def _claim(self, chunk: list[Candidate]) -> Request | None:
+        """Claimed under lock and just before sending, so a stop stored until now is obeyed."""
+        context, batch_id, items = self.context, new_id("bat"), []
+        rows = {candidate.ours.subscription_id: candidate.row for candidate in chunk}
+        with context.database.write() as tx:
+            if controls.current_hold(tx, block_changes=True):
+                return None
+            now = context.clock.now()
+            with accounts.changing(tx, rows, now) as loaded:
+                for account in loaded:
+                    row, plan = rows[account.subscription.id], account.plan
+                    if attempts.claim(account, row, batch_id):
+                        token = self.tokens.get(plan.currency.upper())
+                        items.append(Item(row, account.authorization.wallet, token, plan.amount))
+                if items:
+                    tx.add(self._batch(batch_id, len(items), now))
+        return (
+            Request(batch_id, self.plan.chain_id, self.plan.chain_family, items) if items else None
+        )
+
+    def _batch(self, id: str, size: int, now: int) -> Batch:
+        settings, sent_at = self.context.settings, time.time()
+        return Batch(
+            id=id,
+            chain_id=str(self.plan.chain_id),
+            signer_kind=settings.signer_kind,
+            size=size,
+            sent_at=sent_at,
+            check_at=sent_at + settings.merchant_signer_timeout + TAKEOVER_SECONDS,
+            created_at=now,
+        )
+
+    def _send(self, request: Request, chunk: list[Candidate]) -> None:
+        report: BatchReport | None
+        try:
+            report = self.context.signer.submit(request)
+            self.answered = True
+        except BatchTooLarge as error:
+            tracking.record(self.context, request.id, BatchReport("voided", error=str(error)))
+            with self.lock:
+                self.size = min(self.size, error.limit)
+                self.queue.extendleft(reversed(chunk))
+            return
+        except SignerError as error:
+            self.problem = str(error)
+            report = self._explain(request, error)
+        tracking.record(self.context, request.id, report)
+        outcome = {"batch": request.id, "state": report.state if report else "unanswered"}
+        log.info("handed %d charges to the signer", len(request.items), extra=outcome)
+
+    def _explain(self, request: Request, error: SignerError) -> BatchReport | None:
+        """Find out what became of a request that failed. None leaves that to the tracker."""
+        signer = self.context.signer
+        if isinstance(error, NotSent):
+            return BatchReport("voided", error=str(error))
+        if isinstance(error, Refused):
+            return BatchReport("refused", error=str(error))
+        if not isinstance(signer, PaycycleSigner):
+            return BatchReport("unknown", error=str(error))
+        try:
+            report = signer.void(request.id)
+        except SignerError:
+            return None
+        if report.state != "voided":
+            return report
+        return BatchReport("voided" if isinstance(error, NoAnswer) else "refused", error=str(error))
+
+
+def _token_addresses(context: Context, plan: Plan) -> dict[str, str]:
+    """They only help the signer to explain a failure, so billing goes on without them."""
+    try:
+        currencies = context.gateway.currencies(plan.chain_id)
+    except GatewayError as error:
+        log.warning("could not list the chain's currencies: %s", error)
+        return {}
+    return {each.symbol.upper(): each.address for each in currencies if each.address}

@@ -1,0 +1,92 @@
+"""Attempts to charge. A subscription has at most one open, and nothing but evidence closes it."""
+
+from merchant.rules import dunning, schedule, states
+from merchant.rules.account import Account
+from merchant.rules.facts import Chargeable, Failure
+from merchant.rules.ids import new_id
+from merchant.rules.records import Attempt, AttemptStatus, Authorization, Fault, IntentStatus
+
+
+def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
+    """Open an attempt if our schedule agrees with the gateway that this pair is due."""
+    authorization, intent = account.authorization, account.intent
+    bill_at = schedule.bill_at(account)
+    if intent is None or bill_at is None or bill_at > account.now:
+        return None
+    if authorization.gateway_key != row.key or authorization.user_hash != row.user_hash:
+        return None
+    if (row.next_pay_time or 0) < (authorization.charged_until or 0):
+        return None  # the list was read before a charge that we have since booked
+    attempt = Attempt(
+        id=new_id("att"),
+        subscription_id=account.subscription.id,
+        intent_id=intent.id,
+        authorization_id=authorization.id,
+        batch_id=batch_id,
+        cycle=row.next_pay_time,
+        created_at=account.now,
+    )
+    account.attempts.append(attempt)
+    intent.status = IntentStatus.PROCESSING
+    return attempt
+
+
+def fail(account: Account, attempt: Attempt, reason: str, fault: Fault) -> None:
+    """Close an attempt that certainly charged nothing."""
+    billable = account.subscription.status in states.BILLABLE
+    declined = fault is not Fault.OURS
+    attempt.fault = fault
+    _close(account, attempt, AttemptStatus.FAILED, reason)
+    intent = account.intent
+    if not intent or intent.id != attempt.intent_id or intent.status is IntentStatus.SUCCEEDED:
+        return
+    if declined and billable:
+        intent.status = IntentStatus.FAILED
+        account.emit("payment_intent.failed", intent)
+        dunning.decline(account, fault)
+    elif billable:
+        dunning.back_off(account)
+
+
+def void(account: Account, attempt: Attempt, reason: str) -> None:
+    """Close an attempt that was never signed. It may be claimed again at once."""
+    _close(account, attempt, AttemptStatus.VOIDED, reason)
+
+
+def release(account: Account, attempt: Attempt) -> None:
+    _close(account, attempt, AttemptStatus.RELEASED, "released by the operator")
+    account.subscription.backoffs += 1  # it counts as a failure of ours, with no wait
+
+
+def note_failure(account: Account, authorization: Authorization, failure: Failure) -> bool:
+    """Hand a failure to the attempt that owns its hash. False if that is not known yet.
+
+    The attempt stays open until its whole batch is judged: if one transaction reverted for all,
+    its reason may belong to another customer.
+    """
+    own = [each for each in account.attempts if each.authorization_id == authorization.id]
+    owner = next((each for each in own if failure.tx_hash in each.tx_hashes), None)
+    owner = owner or _adopt(own, failure)
+    if owner is None:
+        return not account.open_attempt
+    if owner.closed_at is None:
+        owner.reason = failure.reason
+    return True
+
+
+def _adopt(attempts: list[Attempt], failure: Failure) -> Attempt | None:
+    """Give the hash to the oldest attempt of that cycle whose signer never named one."""
+    for attempt in attempts:
+        unclear = attempt.status in (AttemptStatus.UNKNOWN, AttemptStatus.RELEASED)
+        if unclear and not attempt.tx_hashes and attempt.cycle == failure.next_pay_time:
+            attempt.tx_hashes = [failure.tx_hash]
+            return attempt
+    return None
+
+
+def _close(account: Account, attempt: Attempt, status: AttemptStatus, reason: str) -> None:
+    attempt.status, attempt.reason, attempt.closed_at = status, reason, account.now
+    intent = account.intent
+    if intent and intent.status is IntentStatus.PROCESSING:
+        billable = account.subscription.status in states.BILLABLE
+        intent.status = IntentStatus.PENDING if billable else IntentStatus.CANCELLED

@@ -1,0 +1,77 @@
+"""What a signer's answer means for each attempt in a batch. It can fail one, but never pay one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from merchant.rules import attempts
+from merchant.rules.account import Account
+from merchant.rules.records import Attempt, AttemptStatus, Fault
+
+Classify = Callable[[str], Fault]
+
+
+@dataclass(frozen=True, slots=True)
+class ItemReport:
+    result: str  # pending, charged, failed, skipped or unknown
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class BatchReport:
+    """`state` is pending, confirmed, reverted, dropped, skipped or voided, as our signer says it;
+    or refused or unknown, where a request brought no batch."""
+
+    state: str
+    hashes: list[str] = field(default_factory=list)
+    items: dict[str, ItemReport] = field(default_factory=dict)  # by gateway key
+    error: str = ""
+
+
+class Verdict(NamedTuple):
+    status: AttemptStatus
+    reason: str = ""
+    item_specific: bool = False  # only such a reason can count against the customer
+    sent: bool = True
+
+    @property
+    def closes(self) -> bool:
+        return self.status in (AttemptStatus.FAILED, AttemptStatus.VOIDED)
+
+
+def verdict(report: BatchReport, gateway_key: str) -> Verdict:
+    item = report.items.get(gateway_key, ItemReport("unknown"))
+    if item.result == "skipped":
+        return Verdict(AttemptStatus.FAILED, item.reason, item_specific=True, sent=False)
+    match report.state, item.result:
+        case "voided", _:
+            return Verdict(AttemptStatus.VOIDED, report.error or "never signed", sent=False)
+        case "reverted" | "dropped" | "refused", _:
+            # One reason for a whole transaction does not say whose it is. Simulation will.
+            return Verdict(AttemptStatus.FAILED, report.error or f"the batch was {report.state}")
+        case "confirmed", "failed":
+            return Verdict(AttemptStatus.FAILED, item.reason, item_specific=True)
+        case "confirmed", "charged":
+            return Verdict(AttemptStatus.MINED)
+        case "unknown", _:
+            return Verdict(AttemptStatus.UNKNOWN)
+    return Verdict(AttemptStatus.SENT)
+
+
+def close(account: Account, attempt: Attempt, given: Verdict, classify: Classify) -> None:
+    if given.status is AttemptStatus.VOIDED:
+        attempts.void(account, attempt, given.reason)
+        return
+    reason = given.reason or attempt.reason or ""
+    attempts.fail(account, attempt, reason, classify(reason) if given.item_specific else Fault.OURS)
+
+
+def may_have_reverted(batch: Sequence[Attempt]) -> bool:
+    """Whether the failures that the gateway reported could all be one revert of the whole batch.
+
+    A charge that landed, or two different reasons, show that items were judged one by one.
+    """
+    sent = [attempt for attempt in batch if attempt.tx_hashes or attempt.closed_at is None]
+    reasons = {attempt.reason for attempt in sent if attempt.reason is not None}
+    landed = any(attempt.status is AttemptStatus.SUCCEEDED for attempt in sent)
+    return len(sent) > 1 and len(reasons) == 1 and not landed

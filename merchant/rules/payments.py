@@ -1,0 +1,190 @@
+"""Booking money. Only what the gateway reports arrives here, so only that counts as paid."""
+
+from merchant.rules import dunning, endings, money, schedule, states
+from merchant.rules.account import Account
+from merchant.rules.alerts import AlertKind
+from merchant.rules.calendar import Period
+from merchant.rules.facts import Charge
+from merchant.rules.ids import new_id
+from merchant.rules.records import (
+    AttemptStatus,
+    Authorization,
+    Intent,
+    IntentStatus,
+    Payment,
+    Plan,
+    Status,
+)
+
+
+def book(account: Account, authorization: Authorization, charge: Charge) -> None:
+    """Make one payment of a charge, however often and in whichever form it is reported."""
+    authorization.last_tx_hash = charge.tx_hash
+    for payment in account.payments:
+        if payment.authorization_id == authorization.id and _is_same(payment, charge):
+            _correct(account, payment, charge)
+            return
+    plan = account.plans[authorization.plan_id]
+    payment = Payment(
+        id=new_id("pay"),
+        subscription_id=authorization.subscription_id,
+        authorization_id=authorization.id,
+        plan_id=plan.id,
+        amount=plan.amount if charge.amount is None else charge.amount,
+        platform_fee_amount=account.subscription.platform_fee_amount,
+        tx_hash=charge.tx_hash,
+        next_pay_time=charge.next_pay_time,
+        source="poll" if charge.amount is None else "callback",
+        created_at=account.now,
+    )
+    account.payments.append(payment)
+    if (charge.next_pay_time or 0) >= (authorization.charged_until or 0):
+        authorization.charged_until = charge.next_pay_time
+    _close_attempt(account, authorization, charge)
+    _spend(account, payment, plan)
+
+
+def _is_same(payment: Payment, charge: Charge) -> bool:
+    # A fee bump changes the hash, and a revocation may blank the time: either one identifies it.
+    same_time = charge.next_pay_time is not None and charge.next_pay_time == payment.next_pay_time
+    return same_time or charge.tx_hash == payment.tx_hash
+
+
+def _close_attempt(account: Account, authorization: Authorization, charge: Charge) -> None:
+    attempt = account.open_attempt
+    if not attempt or attempt.authorization_id != authorization.id:
+        return
+    older = charge.next_pay_time is not None and charge.next_pay_time <= (attempt.cycle or 0)
+    if charge.tx_hash in attempt.tx_hashes or not older:
+        attempt.status, attempt.closed_at = AttemptStatus.SUCCEEDED, account.now
+        attempt.reason = None
+        others = [tx_hash for tx_hash in attempt.tx_hashes if tx_hash != charge.tx_hash]
+        attempt.tx_hashes = [*others, charge.tx_hash]
+
+
+def _spend(account: Account, payment: Payment, plan: Plan) -> None:
+    subscription, intent = account.subscription, account.intent
+    if payment.amount < plan.amount:
+        _alert_short(account, payment)
+        if intent and intent.status is not IntentStatus.SUCCEEDED:
+            _hold_short(intent, payment)
+    elif not account.plan.interval and subscription.due_at is None and subscription.period_start:
+        account.alert(AlertKind.UNEXPECTED_PAYMENT, "a one-time plan was paid a second time")
+    elif plan.id != subscription.plan_id:
+        _buy_other_plan(account, plan)
+    else:
+        intent = _intent_paid_for(account)
+        if intent.period_start is None:
+            subscription.anchor = account.now
+            intent.period_start, intent.period_end = schedule.period_from(
+                plan, account.now, account.now
+            )
+        intent.status = IntentStatus.SUCCEEDED
+        intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
+        payment.intent_id = intent.id
+        account.emit("payment_intent.succeeded", intent)
+        _grant(account, plan, Period(intent.period_start, intent.period_end))
+
+
+def _intent_paid_for(account: Account) -> Intent:
+    """The intent being charged, even if its period has gone by; else the earliest unpaid one."""
+    intent = account.intent
+    if intent and intent.status is IntentStatus.PROCESSING:
+        if intent.schedule == account.subscription.schedule:
+            return intent
+        intent.status = IntentStatus.CANCELLED
+    return schedule.wanted_intent(account)
+
+
+def _buy_other_plan(account: Account, plan: Plan) -> None:
+    """Money on an authorization that is not in use buys one period of its own plan, up front."""
+    message = f"paid on plan {plan.id}, which the subscription is not on; the time was added"
+    account.alert(AlertKind.UNEXPECTED_PAYMENT, message)
+    start = max(account.now, account.subscription.paid_through or 0)
+    period = schedule.period_from(plan, start, start)
+    schedule.restart(account, period.end)
+    _grant(account, plan, period)
+
+
+def _grant(account: Account, plan: Plan, period: Period) -> None:
+    subscription, now = account.subscription, account.now
+    if period.end is not None:
+        carried = subscription.paid_rate * max(period.start - now, 0)
+        seconds = period.end - min(period.start, now)
+        subscription.paid_rate = (carried + schedule.value_of(plan)) // seconds
+    if period.start <= now or subscription.period_end is None or period.end is None:
+        subscription.period_start, subscription.period_end = period
+    # Set, never added to: seeing one charge twice could not extend it twice.
+    subscription.paid_through = subscription.due_at = period.end
+    dunning.clear(subscription)
+    if subscription.overdue_for is not None:
+        subscription.overdue_for = None
+        account.solve(AlertKind.RENEWAL_OVERDUE)
+    _announce(account)
+
+
+def _announce(account: Account) -> None:
+    subscription = account.subscription
+    status = subscription.status
+    if status in (Status.CANCELLED, Status.EXPIRED):
+        # The period is honoured, and billing stays stopped.
+        if status is Status.EXPIRED:
+            states.move(subscription, Status.CANCELLED)
+            subscription.cancelled_at = subscription.cancelled_at or account.now
+        if subscription.former_status is not Status.PAUSED:
+            subscription.former_status = Status.ACTIVE
+        subscription.effective_end = endings.paid_end(account)
+        account.emit("subscription.updated")
+        return
+    if status is Status.PENDING and (subscription.period_start or 0) > account.now:
+        return  # paid ahead of a future anchor, and starts then
+    first = len(account.payments) == 1
+    if status in (Status.PENDING, Status.TRIALING, Status.PAST_DUE):
+        states.move(subscription, Status.ACTIVE)
+    was_on_trial = status is Status.PAST_DUE and first and subscription.trial_end is not None
+    if status in (Status.PENDING, Status.TRIALING) or was_on_trial:
+        account.emit("subscription.activated")
+    else:
+        account.emit("subscription.updated" if first else "subscription.renewed")
+
+
+def _correct(account: Account, payment: Payment, charge: Charge) -> None:
+    """A callback knows the amount of a payment that was booked without one."""
+    if payment.source == "callback" or charge.amount is None:
+        return
+    payment.source, payment.amount, payment.tx_hash = "callback", charge.amount, charge.tx_hash
+    intent = account.intent if account.intent and account.intent.id == payment.intent_id else None
+    if intent:
+        intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
+    if payment.amount < account.plans[payment.plan_id].amount:
+        _alert_short(account, payment)
+        if intent and intent.schedule == account.subscription.schedule:
+            _take_back(account, intent, payment)
+
+
+def _take_back(account: Account, intent: Intent, payment: Payment) -> None:
+    """Undo the latest grant, as if the payment had been known to be short from the start."""
+    subscription, start = account.subscription, intent.period_start or account.now
+    payment.intent_id = None
+    _hold_short(intent, payment)
+    subscription.paid_through = subscription.due_at = start
+    subscription.period_end = min(subscription.period_end or start, start)
+    if not subscription.trial_end and not any(other.intent_id for other in account.payments):
+        subscription.period_start = subscription.period_end = subscription.paid_through = None
+        if account.plan.activate_on == "payment" and subscription.status is Status.ACTIVE:
+            states.move(subscription, Status.PENDING)
+    if subscription.status is Status.CANCELLED and not endings.is_over(account):
+        subscription.effective_end = endings.paid_end(account)
+    account.emit("subscription.updated")
+
+
+def _hold_short(intent: Intent, payment: Payment) -> None:
+    """With money against it, `schedule.ready_intent` reopens it only for an explicit pay call."""
+    intent.status, intent.approved = IntentStatus.CANCELLED, False
+    intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
+
+
+def _alert_short(account: Account, payment: Payment) -> None:
+    plan = account.plans[payment.plan_id]
+    paid, price = (money.from_units(n, plan.decimals) for n in (payment.amount, plan.amount))
+    account.alert(AlertKind.UNDERPAID, f"received {paid} {plan.currency} where the plan is {price}")

@@ -1,0 +1,282 @@
+"""What the merchant stores. Times are Unix seconds, and money is in the token's smallest unit.
+
+Lists and dicts in a record are replaced, never changed in place: storage saves what differs from
+the values that it loaded.
+"""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, Literal
+
+from merchant.rules.calendar import Interval, IntervalUnit
+
+# The gateway's IDs are integers, as JSON numbers or strings, and go back in the form they came in.
+GatewayId = int | str
+Family = Literal["evm", "tvm"]
+Metadata = dict[str, Any]
+
+
+class Status(StrEnum):
+    PENDING = "pending"
+    TRIALING = "trialing"
+    ACTIVE = "active"
+    PAST_DUE = "past_due"
+    PAUSED = "paused"
+    CANCELLED = "cancelled"
+    EXPIRED = "expired"
+
+
+class EndReason(StrEnum):
+    REQUESTED = "requested"
+    SCHEDULED = "scheduled"
+    REVOKED = "revoked"
+    LINK_LAPSED = "link_lapsed"
+    UNPAID = "unpaid"
+    NOT_RENEWED = "not_renewed"
+
+
+class AuthorizationStatus(StrEnum):
+    LINK_CREATED = "link_created"
+    SIGNED = "signed"
+    APPROVED = "approved"
+    REVOKED = "revoked"
+    LAPSED = "lapsed"
+    REPLACED = "replaced"
+
+
+class Change(StrEnum):
+    """What approving an authorization does to the schedule."""
+
+    KEEP = "keep"
+    BILL_NOW = "bill_now"
+    RETAIN_RENEWAL_TIME = "retain_renewal_time"
+    PRO_RATA_CREDIT = "pro_rata_credit"
+
+
+class IntentStatus(StrEnum):
+    PENDING = "pending"
+    REQUIRES_ACTION = "requires_action"
+    PROCESSING = "processing"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class AttemptStatus(StrEnum):
+    CLAIMED = "claimed"  # the signer has not answered yet
+    SENT = "sent"
+    MINED = "mined"  # the signer saw the charge; only the gateway can call it paid
+    UNKNOWN = "unknown"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    VOIDED = "voided"  # certainly never signed
+    RELEASED = "released"  # the operator declared that it will not land
+
+
+class Fault(StrEnum):
+    BALANCE = "balance"
+    ALLOWANCE = "allowance"
+    OURS = "ours"
+
+
+class BatchStatus(StrEnum):
+    SENDING = "sending"
+    TRACKING = "tracking"  # our signer holds it and has no final word yet
+    CONFIRMED = "confirmed"  # the transaction succeeded, and the gateway has yet to report on it
+    UNTRACKED = "untracked"  # only the gateway can tell what became of it
+    CLOSED = "closed"
+
+
+@dataclass(slots=True, kw_only=True)
+class Product:
+    id: str
+    name: str
+    description: str | None = None
+    metadata: Metadata = field(default_factory=dict)
+    archived: bool = False
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Plan:
+    id: str
+    product_id: str | None = None
+    name: str
+    gateway_plan_id: GatewayId
+    chain_id: GatewayId
+    chain_family: Family
+    amount: int
+    currency: str
+    decimals: int
+    interval_unit: IntervalUnit | None = None
+    interval_count: int = 1
+    trial_days: int = 0
+    retry_days: list[int] = field(default_factory=lambda: [1, 3, 7])
+    grace_days: int = 3
+    quota: int | None = None
+    over_quota: Literal["block", "allow"] = "block"
+    features: list[str] = field(default_factory=list)
+    activate_on: Literal["payment", "approval"] = "payment"
+    max_wait_days: int = 14
+    metadata: Metadata = field(default_factory=dict)
+    archived: bool = False
+    created_at: int
+
+    @property
+    def interval(self) -> Interval | None:
+        return Interval(self.interval_unit, self.interval_count) if self.interval_unit else None
+
+
+@dataclass(slots=True, kw_only=True)
+class Customer:
+    id: str
+    external_id: str | None = None
+    payer_key: str | None = None  # the agent and the human of `payer_info`, as a JSON pair
+    email: str | None = None
+    name: str | None = None
+    phone: str | None = None
+    metadata: Metadata = field(default_factory=dict)
+    archived: bool = False
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Authorization:
+    """One subscription at the gateway: a wallet's consent to be charged for one plan."""
+
+    id: str
+    subscription_id: str
+    plan_id: str
+    status: AuthorizationStatus = AuthorizationStatus.LINK_CREATED
+    change: Change = Change.KEEP
+    gateway_key: str  # the gateway's ID in plain decimal, for look-ups
+    gateway_id: GatewayId
+    gateway_user_id: str
+    user_hash: str | None = None
+    wallet: str | None = None
+    link_url: str | None = None
+    link_expires_at: int | None = None
+    approved_at: int | None = None
+    next_pay_time: int | None = None  # as the gateway last gave it
+    charged_until: int | None = None  # the next pay time that followed the latest charge
+    last_tx_hash: str | None = None
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Subscription:
+    id: str
+    customer_id: str
+    plan_id: str
+    authorization_id: str
+    status: Status = Status.PENDING
+    former_status: Status | None = None  # what reactivating returns to
+
+    schedule: int = 1  # counts up whenever the calendar starts afresh
+    anchor: int | None = None  # None until the schedule's first payment sets it
+    period_start: int | None = None
+    period_end: int | None = None
+    paid_through: int | None = None  # the end of what was paid for, or given as a trial or credit
+    paid_rate: int = 0  # what a second of that time cost; see `schedule.value_of`
+    due_at: int | None = None
+    trial_end: int | None = None
+    trial_key: str | None = None  # the product, or else the plan, whose one trial this used
+    first_intent_id: str | None = None
+    intent_id: str | None = None  # the latest
+
+    auto_renew: bool = True
+    cancel_at: int | None = None
+    cancelled_at: int | None = None
+    effective_end: int | None = None
+    end_reason: EndReason | None = None
+    resume_at: int | None = None
+
+    failed_at: int | None = None  # the first failure of the present run of dunning
+    fault: Fault | None = None
+    retry_count: int = 0
+    next_retry_at: int | None = None
+    retry_requested: bool = False
+    backoffs: int = 0  # failures in a row that were not the customer's
+    backoff_until: int | None = None
+
+    auto_pay_limit: int | None = None
+    platform_fee_amount: int | None = None
+    quota_used: int = 0
+    quota_window: int | None = None  # the start of the period in which `quota_used` was counted
+    return_url: str | None = None
+    metadata: Metadata = field(default_factory=dict)
+
+    # The due time for which each notice was last given.
+    reminded_for: int | None = None
+    overdue_for: int | None = None
+    # Derived on every save, so that the worker finds its work by index.
+    wake_at: int | None = None
+    bill_at: int | None = None
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Intent:
+    """The one payment wanted for a period. A schedule's first has no period until it is paid."""
+
+    id: str
+    subscription_id: str
+    plan_id: str
+    schedule: int
+    status: IntentStatus = IntentStatus.PENDING
+    amount: int
+    amount_received: int = 0
+    period_start: int | None = None
+    period_end: int | None = None
+    approved: bool = False  # by an explicit pay call
+    tx_hash: str | None = None
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Attempt:
+    id: str
+    subscription_id: str
+    intent_id: str
+    authorization_id: str
+    batch_id: str
+    status: AttemptStatus = AttemptStatus.CLAIMED
+    cycle: int | None  # the gateway's next pay time when it was claimed
+    tx_hashes: list[str] = field(default_factory=list)  # the last is the one to show
+    reason: str | None = None  # on an open attempt: a failure that the gateway reported
+    fault: Fault | None = None
+    created_at: int
+    closed_at: int | None = None
+
+
+@dataclass(slots=True, kw_only=True)
+class Batch:
+    """One request to the signer. Its ID is the `requestId`."""
+
+    id: str
+    chain_id: str
+    signer_kind: str
+    size: int
+    status: BatchStatus = BatchStatus.SENDING
+    tx_hashes: list[str] = field(default_factory=list)
+    sent_at: float  # real time, like `check_at`
+    check_at: float | None
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Payment:
+    """Money that the gateway says has moved."""
+
+    id: str
+    subscription_id: str
+    authorization_id: str
+    plan_id: str
+    intent_id: str | None = None  # None if it bought nothing
+    amount: int
+    platform_fee_amount: int | None = None
+    tx_hash: str
+    next_pay_time: int | None
+    # Only a callback carries the amount. The others are booked at the plan's.
+    source: Literal["callback", "poll", "import"]
+    created_at: int

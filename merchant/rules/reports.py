@@ -1,0 +1,110 @@
+"""Applying callbacks and list rows. They may repeat and come in any order."""
+
+from merchant.rules import attempts, payments, schedule, states, timeline
+from merchant.rules.account import Account
+from merchant.rules.facts import Report
+from merchant.rules.records import Authorization, AuthorizationStatus, EndReason, Plan, Status
+
+LINK_CREATED, SIGNED = AuthorizationStatus.LINK_CREATED, AuthorizationStatus.SIGNED
+APPROVED, REVOKED = AuthorizationStatus.APPROVED, AuthorizationStatus.REVOKED
+LAPSED, REPLACED = AuthorizationStatus.LAPSED, AuthorizationStatus.REPLACED
+
+AWAITING_APPROVAL = (LINK_CREATED, SIGNED)
+# An authorization only moves forward, so an old report cannot undo a newer one.
+_RANK = {LINK_CREATED: 0, SIGNED: 1, LAPSED: 2, APPROVED: 3, REPLACED: 4, REVOKED: 5}
+
+
+def mismatch(authorization: Authorization, plan: Plan, report: Report) -> str | None:
+    """Why the report cannot be about this authorization, if it cannot."""
+    comparisons = (
+        ("plan", report.plan_id, int(plan.gateway_plan_id)),
+        ("user", report.user_id, authorization.gateway_user_id),
+        ("chain", report.chain_id, int(plan.chain_id)),
+    )
+    for what, theirs, ours in comparisons:
+        if theirs is not None and theirs != ours:
+            return f"gateway subscription {report.key} names {what} {theirs!r}, not {ours!r}"
+    return None
+
+
+def is_news(authorization: Authorization, row: Report) -> bool:
+    """Whether a list row shows anything that we have not applied."""
+    return (
+        _RANK[row.status or LINK_CREATED] > _RANK[authorization.status]
+        or row.next_pay_time not in (None, authorization.next_pay_time)
+        or row.user_hash not in (None, authorization.user_hash)
+        or (row.charge is not None and row.charge.tx_hash != authorization.last_tx_hash)
+    )
+
+
+def apply(account: Account, report: Report) -> bool:
+    """Apply a matching report. False if part of it has to wait, and should be offered again."""
+    authorization = next(each for each in account.authorizations if each.gateway_key == report.key)
+    if report.status in (APPROVED, REVOKED) or _RANK[authorization.status] < _RANK[APPROVED]:
+        authorization.user_hash = report.user_hash or authorization.user_hash
+        authorization.wallet = report.wallet or authorization.wallet
+    if report.status is SIGNED and authorization.status is LINK_CREATED:
+        authorization.status = SIGNED
+    if report.status is APPROVED or report.charge:
+        _approve(account, authorization)
+        timeline.advance(account)
+    if report.charge:
+        if authorization is account.successor and account.subscription.status in states.LIVE:
+            return False  # it takes over when the old authorization's charge has an outcome
+        payments.book(account, authorization, report.charge)
+    if report.next_pay_time is not None:
+        authorization.next_pay_time = max(report.next_pay_time, authorization.charged_until or 0)
+    if report.status is REVOKED:
+        authorization.status = REVOKED
+    timeline.advance(account)
+    return not report.failure or attempts.note_failure(account, authorization, report.failure)
+
+
+def lapse(account: Account, authorization_id: str) -> None:
+    """The link has expired, and the gateway has since confirmed that nobody approved it."""
+    for authorization in account.authorizations:
+        if authorization.id == authorization_id and authorization.status in AWAITING_APPROVAL:
+            authorization.status = LAPSED
+
+
+def _approve(account: Account, authorization: Authorization) -> None:
+    if authorization.approved_at is not None:
+        return
+    authorization.approved_at = account.now
+    if authorization.status is REVOKED:
+        _honour_trial(account)
+        return
+    if any(other.id > authorization.id and other.approved_at for other in account.authorizations):
+        authorization.status = REPLACED
+        return
+    authorization.status = APPROVED
+    subscription = account.subscription
+    if subscription.end_reason is EndReason.LINK_LAPSED and not _subscribed_again(account):
+        states.move(subscription, Status.PENDING)
+        subscription.end_reason = subscription.effective_end = None
+    if subscription.status in states.LIVE:
+        account.emit("payment_method.attached", authorization)
+        account.emit("subscription.authorized")
+
+
+def _honour_trial(account: Account) -> None:
+    """The revocation overtook the approval. End as if they had come in order."""
+    subscription = account.subscription
+    if subscription.end_reason is not EndReason.REVOKED or subscription.period_start is not None:
+        return
+    if (subscription.anchor or 0) <= account.now and schedule.grant_trial(account):
+        if subscription.status is Status.EXPIRED:
+            states.move(subscription, Status.CANCELLED)
+        subscription.former_status = Status.TRIALING
+        subscription.effective_end = subscription.trial_end
+        account.emit("subscription.updated")
+
+
+def _subscribed_again(account: Account) -> bool:
+    subscription = account.subscription
+    return any(
+        other.plan_id == subscription.plan_id
+        and other.id > subscription.id
+        and other.end_reason is not EndReason.LINK_LAPSED
+        for other in account.siblings
+    )

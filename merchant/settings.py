@@ -1,0 +1,123 @@
+"""The merchant's settings. Each field is the environment variable of the same name in capitals."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+from urllib.parse import unquote, urlsplit
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+from paycycle.config import read_env, validate
+
+CALLBACK_PATH = "/callbacks/payprotocol"
+_VENDOR_URLS = {
+    "sandbox": (
+        "https://api-sandbox.payprotocol.network/api/mer",
+        "https://payment-sandbox.payprotocol.network",
+    ),
+    "production": (
+        "https://api.payprotocol.network/api/mer",
+        "https://payment.payprotocol.network",
+    ),
+}
+
+
+def _base_url(value: str) -> str:
+    try:
+        parts = urlsplit(value)
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid or any(mark in value for mark in "?#@ "):
+        raise ValueError("must be an http:// or https:// URL with no query or credentials")
+    return value.rstrip("/")
+
+
+def _header_text(value: str) -> str:
+    if not (value.isascii() and value.isprintable()):
+        raise ValueError("must be printable ASCII, because it travels in a header")
+    return value
+
+
+def _database_url(value: str) -> str:
+    scheme, _, rest = value.partition("://")
+    if scheme == "sqlite" and rest.startswith("/") and rest not in ("/", "/:memory:"):
+        return value
+    if scheme in ("postgres", "postgresql", "postgresql+psycopg"):
+        return f"postgresql+psycopg://{rest}"
+    raise ValueError("must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME")
+
+
+BaseUrl = Annotated[str, AfterValidator(_base_url)]
+DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
+HeaderText = Annotated[str, AfterValidator(_header_text)]
+Seconds = Annotated[float, Field(gt=0, le=86400 * 7)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(alias_generator=str.upper, frozen=True)
+
+    pay_env: Literal["sandbox", "production"]
+    pay_api_url: BaseUrl | None = None
+    pay_page_url: BaseUrl | None = None
+    pay_profile: Path | None = None
+    mer_api_key: HeaderText = Field(repr=False)
+    mer_api_secret: str = Field(repr=False)
+    merchant_public_url: BaseUrl
+    merchant_api_token: HeaderText = Field(min_length=32, repr=False)
+    merchant_secret_key: str = Field(min_length=32, repr=False)
+    merchant_previous_secret_key: str | None = Field(None, repr=False)
+    merchant_admin_password: str | None = Field(None, min_length=12, repr=False)
+    merchant_metrics_token: HeaderText | None = Field(None, min_length=32, repr=False)
+    merchant_database_url: DatabaseUrl = Field("sqlite:///merchant.db", repr=False)
+    merchant_bill_seconds: Seconds = 60
+    merchant_reconcile_seconds: Seconds = 300
+    merchant_signer_timeout: Seconds = 30
+    merchant_evm_batch_size: int = Field(100, ge=1, le=500)
+    merchant_tvm_batch_size: int = Field(10, ge=1, le=500)
+    merchant_test_clock: Path | None = None
+    signer_url: BaseUrl = "http://127.0.0.1:9980"
+    signer_secret: str | None = Field(None, repr=False)
+    signer_kind: Literal["paycycle", "vendor"] = "paycycle"
+
+    @classmethod
+    def load(cls, env_file: Path | None = None) -> Self:
+        return validate(cls, read_env(env_file))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.signer_kind == "paycycle" and not self.signer_secret:
+            raise ValueError("SIGNER_SECRET is not set")
+        if self.pay_env == "production" and self.merchant_test_clock:
+            raise ValueError("MERCHANT_TEST_CLOCK is refused when PAY_ENV is production")
+        return self
+
+    @property
+    def api_url(self) -> str:
+        return self.pay_api_url or _VENDOR_URLS[self.pay_env][0]
+
+    @property
+    def page_url(self) -> str:
+        return self.pay_page_url or _VENDOR_URLS[self.pay_env][1]
+
+    @property
+    def notify_url(self) -> str:
+        return self.merchant_public_url + CALLBACK_PATH
+
+    @property
+    def secrets(self) -> list[str]:
+        """What must never reach a log."""
+        credentials = self.merchant_database_url.partition("://")[2].rpartition("@")[0]
+        password = credentials.partition(":")[2]
+        values = (
+            self.mer_api_key,
+            self.mer_api_secret,
+            self.merchant_api_token,
+            self.merchant_secret_key,
+            self.merchant_previous_secret_key,
+            self.merchant_admin_password,
+            self.merchant_metrics_token,
+            self.signer_secret,
+            password,
+            unquote(password),
+        )
+        return [value for value in values if value]

@@ -1,0 +1,1 @@
+"""The merchant's database: SQLite on one host, PostgreSQL on several."""

@@ -1,0 +1,144 @@
+"""Loading accounts in bulk, and saving what the rules did to them."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from merchant import views
+from merchant.rules import timeline
+from merchant.rules.account import Account
+from merchant.rules.errors import NotFound
+from merchant.rules.records import (
+    Attempt,
+    Authorization,
+    Intent,
+    Payment,
+    Plan,
+    Status,
+    Subscription,
+)
+from merchant.storage import alerts, outbox, timers
+from merchant.storage.transaction import Transaction
+
+
+def load(
+    tx: Transaction, subscriptions: Sequence[Subscription], now: int, *, history: bool = False
+) -> list[Account]:
+    """Accounts as stored, in a few queries. `history` adds every payment and attempt."""
+    ids = [subscription.id for subscription in subscriptions]
+    intent_ids = [each.intent_id for each in subscriptions if each.intent_id]
+    authorizations = tx.find_in(Authorization, "subscription_id", ids)
+    plan_ids = {authorization.plan_id for authorization in authorizations}
+    plans = {plan.id: plan for plan in tx.find_in(Plan, "id", plan_ids)}
+    accounts = {each.id: Account(now=now, subscription=each, plans=plans) for each in subscriptions}
+    for authorization in authorizations:
+        accounts[authorization.subscription_id].authorizations.append(authorization)
+    for intent in tx.find_in(Intent, "id", intent_ids):
+        accounts[intent.subscription_id].intents.append(intent)
+    for attempt in _attempts(tx, ids, intent_ids, history):
+        accounts[attempt.subscription_id].attempts.append(attempt)
+    for payment in tx.find_in(Payment, "subscription_id", ids if history else []):
+        accounts[payment.subscription_id].payments.append(payment)
+    _add_siblings(tx, accounts)
+    return list(accounts.values())
+
+
+def read(tx: Transaction, id: str, now: int, *, history: bool = False) -> Account:
+    """One account as it stands at `now`, even if the worker is behind. Nothing is saved."""
+    (account,) = load(tx, [tx.require(Subscription, id)], now, history=history)
+    timeline.advance(account)
+    return account
+
+
+def of_customer(tx: Transaction, customer_id: str, now: int) -> list[Account]:
+    """A customer's accounts, oldest first, each as `read` gives it."""
+    accounts = load(tx, tx.find_in(Subscription, "customer_id", [customer_id]), now)
+    for account in accounts:
+        timeline.advance(account)
+    return accounts
+
+
+@contextmanager
+def changing(
+    tx: Transaction, ids: Collection[str], now: int, *, history: bool = False
+) -> Iterator[list[Account]]:
+    """Lock these subscriptions and advance them to `now`; save them and their events on exit."""
+    accounts = load(tx, tx.find_in(Subscription, "id", ids, lock=True), now, history=history)
+    stored = [record for account in accounts for record in _parts(account)]
+    tx.track(stored)
+    not_due = [account for account in accounts if not _is_due(account)]
+    for account in accounts:
+        timeline.advance(account)
+    yield accounts
+    _save(tx, accounts, {record.id for record in stored})
+    if any(map(_is_due, not_due)):
+        timers.hasten(tx, "bill")
+
+
+@contextmanager
+def changing_one(tx: Transaction, id: str, now: int) -> Iterator[Account]:
+    with changing(tx, [id], now) as accounts:
+        if not accounts:
+            raise NotFound("subscription")
+        yield accounts[0]
+
+
+def insert(tx: Transaction, accounts: Sequence[Account]) -> None:
+    tx.add(*(account.subscription for account in accounts))
+    _save(tx, accounts, set())
+
+
+def _save(tx: Transaction, accounts: Sequence[Account], stored: set[str]) -> None:
+    events = []
+    for account in accounts:
+        timeline.advance(account)
+        tx.add(*(record for record in _parts(account) if record.id not in stored))
+        for notice in account.notices:
+            data = views.notice(account, notice)
+            events.append(outbox.new_event(notice.type, data, account.now, account.subscription.id))
+    outbox.publish(tx, events)
+    for account in accounts:
+        for alert in account.alerts:
+            alerts.raise_alert(tx, alert)
+        for kind, subject in account.solved:
+            alerts.solve(tx, kind, subject)
+    tx.flush()
+
+
+def _is_due(account: Account) -> bool:
+    return (account.subscription.bill_at or math.inf) <= account.now
+
+
+def _parts(account: Account) -> list[Any]:
+    return [*account.authorizations, *account.intents, *account.attempts, *account.payments]
+
+
+def _attempts(
+    tx: Transaction, ids: list[str], intent_ids: list[str], history: bool
+) -> list[Attempt]:
+    if history:
+        return tx.find_in(Attempt, "subscription_id", ids)
+    latest = tx.find_in(Attempt, "intent_id", intent_ids)
+    known = {attempt.id for attempt in latest}
+    still_open = tx.find_in(Attempt, "subscription_id", ids, null="closed_at")
+    return [attempt for attempt in still_open if attempt.id not in known] + latest
+
+
+def _add_siblings(tx: Transaction, accounts: dict[str, Account]) -> None:
+    unstarted = [
+        account
+        for account in accounts.values()
+        if account.subscription.period_start is None
+        and (account.plan.trial_days or account.subscription.status is Status.EXPIRED)
+    ]
+    by_customer = defaultdict(list)
+    customer_ids = {account.subscription.customer_id for account in unstarted}
+    for other in tx.find_in(Subscription, "customer_id", customer_ids):
+        # A sibling in this same transaction is shared, so that a trial given to it shows at once.
+        shared = accounts[other.id].subscription if other.id in accounts else other
+        by_customer[other.customer_id].append(shared)
+    for account in unstarted:
+        own = account.subscription
+        account.siblings = [other for other in by_customer[own.customer_id] if other is not own]

@@ -1,0 +1,46 @@
+"""Open alerts. Raising one that is already open only refreshes its message."""
+
+import logging
+
+from merchant import views
+from merchant.rules.alerts import Alert, AlertKind
+from merchant.storage import outbox
+from merchant.storage.database import Database
+from merchant.storage.tables import alerts
+from merchant.storage.transaction import Condition, Transaction, columns_of
+
+log = logging.getLogger(__name__)
+
+
+def raise_alert(tx: Transaction, alert: Alert) -> None:
+    if tx.insert_if_absent(alerts, columns_of(alert)):
+        log.warning(alert.message, extra={"alert": alert.kind, "subject": alert.subject})
+        data = views.alert(alert)
+        event = outbox.new_event("operator.alert", data, alert.raised_at, alert.subscription_id)
+        outbox.publish(tx, [event])
+    else:
+        update = alerts.update().where(*_named(alert.kind, alert.subject))
+        tx.execute(update.values(message=alert.message))
+
+
+def solve(tx: Transaction, kind: AlertKind, subject: str) -> bool:
+    return tx.execute(alerts.delete().where(*_named(kind, subject))).rowcount > 0
+
+
+def report(
+    database: Database, kind: AlertKind, subject: str, problem: str | None, now: int
+) -> None:
+    """Keep an alert open exactly while there is a problem. Writes only if that changes anything."""
+    with database.read() as tx:
+        open_alerts = tx.find(Alert, *_named(kind, subject))
+    if [alert.message for alert in open_alerts] == ([problem] if problem else []):
+        return
+    with database.write() as tx:
+        if problem:
+            raise_alert(tx, Alert(kind=kind, subject=subject, message=problem, raised_at=now))
+        else:
+            solve(tx, kind, subject)
+
+
+def _named(kind: AlertKind, subject: str) -> tuple[Condition, Condition]:
+    return alerts.c.kind == kind, alerts.c.subject == subject

@@ -1,0 +1,112 @@
+"""Connections and transactions. A commit that has returned is on disk."""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, Self
+
+import sqlalchemy as sa
+
+from merchant.storage import migrate
+from merchant.storage.transaction import Transaction
+from paycycle.config import ConfigError
+
+BUSY_SECONDS = 30
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        self.is_sqlite = url.startswith("sqlite")
+        try:
+            self.engine = _sqlite_engine(url) if self.is_sqlite else _postgres_engine(url)
+        except ImportError:
+            raise ConfigError("PostgreSQL needs the extra: install paycycle[postgres]") from None
+        except (sa.exc.ArgumentError, ValueError):
+            raise ConfigError("MERCHANT_DATABASE_URL is not a valid database URL") from None
+        # SQLite's own waiting is a sleep and retry, so this process's writers queue here instead.
+        self._writer: AbstractContextManager[Any] = (
+            threading.Lock() if self.is_sqlite else nullcontext()
+        )
+
+    @classmethod
+    def open(cls, url: str) -> Self:
+        """Connect and bring the schema up to date."""
+        database = cls(url)
+        try:
+            with database.read() as tx:
+                current = migrate.is_current(tx)
+            if not current:
+                with database.write() as tx:
+                    migrate.upgrade(tx)
+        except (sa.exc.DBAPIError, ConfigError) as error:
+            database.close()
+            raise ConfigError(f"MERCHANT_DATABASE_URL: {describe(error)}") from None
+        return database
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    @contextmanager
+    def read(self) -> Iterator[Transaction]:
+        """A consistent snapshot, which neither waits for a writer nor holds one up."""
+        with self.engine.connect() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                connection.execution_options(isolation_level="REPEATABLE READ")
+            yield Transaction(connection)
+
+    @contextmanager
+    def write(self) -> Iterator[Transaction]:
+        """Make no network call inside it: on SQLite it holds the only write lock."""
+        with self._writer, self.engine.begin() as connection:
+            if self.is_sqlite:
+                # A deferred transaction that reads first fails at once if another has written.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            tx = Transaction(connection)
+            yield tx
+            tx.flush()
+
+
+def describe(error: Exception) -> str:
+    """The driver's first line, without SQLAlchemy's copy of the statement."""
+    return str(getattr(error, "orig", error)).strip().partition("\n")[0]
+
+
+def _sqlite_engine(url: str) -> sa.Engine:
+    options = {"timeout": BUSY_SECONDS, "isolation_level": None}
+    engine = sa.create_engine(
+        url, connect_args=options, pool_size=16, max_overflow=-1, hide_parameters=True
+    )
+    sa.event.listen(engine, "connect", _configure_sqlite)
+    return engine
+
+
+def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    deadline = time.monotonic() + BUSY_SECONDS
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            break
+        except sqlite3.OperationalError as error:
+            # Switching a new file to WAL ignores the timeout when two processes do it at once.
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA foreign_keys = ON")
+
+
+def _postgres_engine(url: str) -> sa.Engine:
+    # The timeout frees the row locks of a host that vanished in the middle of a transaction.
+    session = "-c synchronous_commit=on -c idle_in_transaction_session_timeout=300s"
+    return sa.create_engine(
+        url,
+        connect_args={"connect_timeout": 10, "options": session},
+        pool_size=8,
+        max_overflow=16,
+        pool_pre_ping=True,
+        hide_parameters=True,
+    )

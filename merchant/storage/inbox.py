@@ -1,0 +1,59 @@
+"""Storing verified callbacks."""
+
+import threading
+from dataclasses import dataclass
+
+from merchant.storage.database import Database
+from merchant.storage.tables import callbacks
+from merchant.storage.transaction import Transaction
+
+_INSERT = callbacks.insert().values(status="waiting", retry_at=0.0, tries=0)
+
+
+@dataclass(slots=True)
+class _Entry:
+    body: bytes
+    received_at: int
+    stored: bool = False
+
+
+class Inbox:
+    """Callbacks that arrive together share one commit, and none returns before it is on disk."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._queue: list[_Entry] = []
+        self._writing = False
+        self._changed = threading.Condition()
+
+    def store(self, body: bytes, now: int) -> None:
+        entry = _Entry(body, now)
+        with self._changed:
+            self._queue.append(entry)
+            self._changed.wait_for(lambda: entry.stored or not self._writing)
+            if entry.stored:
+                return
+            # If an earlier writer took our entry and failed, it is no longer in the queue.
+            group = [entry, *(other for other in self._queue if other is not entry)]
+            self._queue, self._writing = [], True
+        try:
+            with self._database.write() as tx:
+                tx.execute(_INSERT, [{"body": e.body, "received_at": e.received_at} for e in group])
+            for written in group:
+                written.stored = True
+        finally:
+            with self._changed:
+                self._writing = False
+                self._changed.notify_all()
+
+
+def replay_set_aside(tx: Transaction) -> int:
+    """Queue every callback that was set aside, and return how many there were."""
+    update = callbacks.update().where(callbacks.c.status == "set_aside")
+    return tx.execute(update.values(status="waiting", retry_at=0.0, tries=0)).rowcount
+
+
+def dismiss_set_aside(tx: Transaction) -> int:
+    """Keep them, but stop showing them to the operator."""
+    update = callbacks.update().where(callbacks.c.status == "set_aside")
+    return tx.execute(update.values(status="dismissed")).rowcount

@@ -1,0 +1,56 @@
+"""The billing run's queries that span tables."""
+
+from typing import NamedTuple
+
+import sqlalchemy as sa
+
+from merchant.rules.alerts import AlertKind
+from merchant.rules.records import Plan
+from merchant.storage.tables import alerts, attempts, authorizations, subscriptions
+from merchant.storage.transaction import Transaction
+
+
+class Due(NamedTuple):
+    """A subscription that our own schedule calls due. Small, since a run holds them all."""
+
+    subscription_id: str
+    plan: Plan
+    user_hash: str | None
+    next_pay_time: int | None
+    has_paid: bool
+    has_failed: bool  # last time, through no fault of the customer
+
+
+def due(tx: Transaction, now: int) -> dict[str, Due]:
+    """By gateway key. One whose row contradicts our records is left out."""
+    mismatched = sa.select(alerts.c.subject).where(alerts.c.kind == AlertKind.ROW_MISMATCH)
+    query = (
+        sa.select(
+            authorizations.c.gateway_key,
+            subscriptions.c.id,
+            subscriptions.c.plan_id,
+            authorizations.c.user_hash,
+            authorizations.c.next_pay_time,
+            authorizations.c.last_tx_hash.is_not(None),
+            subscriptions.c.backoffs > 0,
+        )
+        .join_from(
+            subscriptions, authorizations, authorizations.c.id == subscriptions.c.authorization_id
+        )
+        .where(subscriptions.c.bill_at <= now, authorizations.c.id.not_in(mismatched))
+    )
+    plans = {plan.id: plan for plan in tx.find(Plan)}
+    return {key: Due(id, plans[plan_id], *rest) for key, id, plan_id, *rest in tx.execute(query)}
+
+
+def lock_open_attempts(tx: Transaction, batch_id: str) -> dict[str, str]:
+    """Lock a batch's unsettled subscriptions, and return each open attempt's gateway key."""
+    is_open = attempts.c.batch_id == batch_id, attempts.c.closed_at.is_(None)
+    if tx.is_postgres:
+        theirs = subscriptions.c.id.in_(sa.select(attempts.c.subscription_id).where(*is_open))
+        rows = sa.select(subscriptions.c.id).where(theirs).order_by(subscriptions.c.id)
+        tx.execute(rows.with_for_update(key_share=True))
+    query = sa.select(attempts.c.id, authorizations.c.gateway_key).join_from(
+        attempts, authorizations
+    )
+    return {row.id: row.gateway_key for row in tx.execute(query.where(*is_open))}

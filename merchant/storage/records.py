@@ -1,0 +1,82 @@
+"""Stored records that the billing rules never see."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+CallbackStatus = Literal["waiting", "applied", "set_aside", "dismissed"]
+DeliveryStatus = Literal["pending", "delivered", "failed"]
+
+
+@dataclass(slots=True, kw_only=True)
+class Callback:
+    """A verified callback, byte for byte, and what became of it."""
+
+    id: int
+    body: bytes
+    status: CallbackStatus
+    retry_at: float | None  # real time; None once it needs no more work
+    tries: int
+    summary: str | None  # what it said, or why it is not applied
+    subscription_id: str | None
+    received_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Event:
+    id: str
+    type: str
+    subscription_id: str | None
+    body: str  # the JSON that the feed and every webhook carry
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Endpoint:
+    id: str
+    url: str
+    description: str | None = None
+    event_types: list[str]
+    enabled: bool = True
+    # Both secrets are encrypted. The previous one also signs until it expires.
+    secret: str
+    previous_secret: str | None = None
+    previous_expires_at: int | None = None
+    busy_until: float = 0  # real time; one worker at a time sends to an endpoint
+    created_at: int
+
+    def wants(self, event_type: str) -> bool:
+        family = event_type.partition(".")[0] + ".*"
+        return not {"*", family, event_type}.isdisjoint(self.event_types)
+
+
+@dataclass(slots=True, kw_only=True)
+class Delivery:
+    id: str
+    endpoint_id: str
+    event_id: str
+    event_type: str
+    status: DeliveryStatus = "pending"
+    attempts: list[dict[str, Any]] = field(default_factory=list)
+    next_attempt_at: int | None
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class IdempotencyKey:
+    id: str
+    fingerprint: str
+    owner: str  # the request that is working on it
+    locked_until: float  # real time
+    status_code: int | None = None
+    reply: str | None = None  # encrypted, since a reply may hold a webhook secret
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class JobRun:
+    """A job's timer, shared by all workers, and how its last run went. All in real time."""
+
+    id: str
+    next_run_at: float = 0
+    started_at: float | None = None  # of the last run that succeeded
+    finished_at: float | None = None

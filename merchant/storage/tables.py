@@ -1,0 +1,356 @@
+"""The schema. A change here needs a migration, and a test compares the two."""
+
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy import BigInteger, Boolean, Column, Double, Integer, Table, Text
+
+from merchant.rules import records as rules
+from merchant.rules.alerts import Alert, AlertKind
+from merchant.storage import records as stored
+from merchant.storage.types import Choice, Json, Units
+
+metadata = sa.MetaData()
+Time = BigInteger
+
+
+def _key() -> Column[str]:
+    return Column("id", Text, primary_key=True)
+
+
+def _required(name: str, kind: Any = Text) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+def _reference(name: str, table: str, *, nullable: bool = False) -> Column[str]:
+    return Column(name, Text, sa.ForeignKey(f"{table}.id"), nullable=nullable)
+
+
+def _partial(name: str, *columns: str, where: str, unique: bool = False) -> sa.Index:
+    condition = sa.text(where)
+    return sa.Index(
+        name, *columns, unique=unique, sqlite_where=condition, postgresql_where=condition
+    )
+
+
+products = Table(
+    "products",
+    metadata,
+    _key(),
+    _required("name"),
+    Column("description", Text),
+    _required("metadata", Json),
+    _required("archived", Boolean),
+    _required("created_at", Time),
+)
+
+plans = Table(
+    "plans",
+    metadata,
+    _key(),
+    _reference("product_id", "products", nullable=True),
+    _required("name"),
+    _required("gateway_plan_id", Json),
+    _required("chain_id", Json),
+    _required("chain_family"),
+    _required("amount", Units),
+    _required("currency"),
+    _required("decimals", Integer),
+    Column("interval_unit", Text),
+    _required("interval_count", Integer),
+    _required("trial_days", Integer),
+    _required("retry_days", Json),
+    _required("grace_days", Integer),
+    Column("quota", BigInteger),
+    _required("over_quota"),
+    _required("features", Json),
+    _required("activate_on"),
+    _required("max_wait_days", Integer),
+    _required("metadata", Json),
+    _required("archived", Boolean),
+    _required("created_at", Time),
+)
+
+customers = Table(
+    "customers",
+    metadata,
+    _key(),
+    Column("external_id", Text),
+    Column("payer_key", Text),
+    Column("email", Text),
+    Column("name", Text),
+    Column("phone", Text),
+    _required("metadata", Json),
+    _required("archived", Boolean),
+    _required("created_at", Time),
+    sa.Index("customers_external_id", "external_id", unique=True),
+    _partial("customers_payer_key", "payer_key", where="payer_key IS NOT NULL", unique=True),
+)
+
+subscriptions = Table(
+    "subscriptions",
+    metadata,
+    _key(),
+    _reference("customer_id", "customers"),
+    _reference("plan_id", "plans"),
+    _required("authorization_id"),
+    _required("status", Choice(rules.Status)),
+    Column("former_status", Choice(rules.Status)),
+    _required("schedule", Integer),
+    Column("anchor", Time),
+    Column("period_start", Time),
+    Column("period_end", Time),
+    Column("paid_through", Time),
+    _required("paid_rate", Units),
+    Column("due_at", Time),
+    Column("trial_end", Time),
+    Column("trial_key", Text),
+    Column("first_intent_id", Text),
+    Column("intent_id", Text),
+    _required("auto_renew", Boolean),
+    Column("cancel_at", Time),
+    Column("cancelled_at", Time),
+    Column("effective_end", Time),
+    Column("end_reason", Choice(rules.EndReason)),
+    Column("resume_at", Time),
+    Column("failed_at", Time),
+    Column("fault", Choice(rules.Fault)),
+    _required("retry_count", Integer),
+    Column("next_retry_at", Time),
+    _required("retry_requested", Boolean),
+    _required("backoffs", Integer),
+    Column("backoff_until", Time),
+    Column("auto_pay_limit", Units),
+    Column("platform_fee_amount", Units),
+    _required("quota_used", BigInteger),
+    Column("quota_window", Time),
+    Column("return_url", Text),
+    _required("metadata", Json),
+    Column("reminded_for", Time),
+    Column("overdue_for", Time),
+    Column("wake_at", Time),
+    Column("bill_at", Time),
+    _required("created_at", Time),
+    sa.Index("subscriptions_customer", "customer_id"),
+    sa.Index("subscriptions_plan", "plan_id", "id"),
+    sa.Index("subscriptions_status", "status", "id"),
+    _partial("subscriptions_wake", "wake_at", where="wake_at IS NOT NULL"),
+    _partial("subscriptions_bill", "bill_at", where="bill_at IS NOT NULL"),
+    _partial("one_trial", "customer_id", "trial_key", where="trial_key IS NOT NULL", unique=True),
+)
+
+authorizations = Table(
+    "authorizations",
+    metadata,
+    _key(),
+    _reference("subscription_id", "subscriptions"),
+    _reference("plan_id", "plans"),
+    _required("status", Choice(rules.AuthorizationStatus)),
+    _required("change", Choice(rules.Change)),
+    _required("gateway_key"),
+    _required("gateway_id", Json),
+    _required("gateway_user_id"),
+    Column("user_hash", Text),
+    Column("wallet", Text),
+    Column("link_url", Text),
+    Column("link_expires_at", Time),
+    Column("approved_at", Time),
+    Column("next_pay_time", Time),
+    Column("charged_until", Time),
+    Column("last_tx_hash", Text),
+    _required("created_at", Time),
+    sa.Index("authorizations_gateway_key", "gateway_key", unique=True),
+    sa.Index("authorizations_subscription", "subscription_id"),
+    sa.Index("authorizations_status", "status"),
+)
+
+intents = Table(
+    "intents",
+    metadata,
+    _key(),
+    _reference("subscription_id", "subscriptions"),
+    _reference("plan_id", "plans"),
+    _required("schedule", Integer),
+    _required("status", Choice(rules.IntentStatus)),
+    _required("amount", Units),
+    _required("amount_received", Units),
+    Column("period_start", Time),
+    Column("period_end", Time),
+    _required("approved", Boolean),
+    Column("tx_hash", Text),
+    _required("created_at", Time),
+    sa.Index("one_intent_per_period", "subscription_id", "schedule", "period_start", unique=True),
+)
+
+batches = Table(
+    "batches",
+    metadata,
+    _key(),
+    _required("chain_id"),
+    _required("signer_kind"),
+    _required("size", Integer),
+    _required("status", Choice(rules.BatchStatus)),
+    _required("tx_hashes", Json),
+    _required("sent_at", Double),
+    Column("check_at", Double),
+    _required("created_at", Time),
+    _partial("batches_check", "check_at", where="check_at IS NOT NULL"),
+)
+
+attempts = Table(
+    "attempts",
+    metadata,
+    _key(),
+    _reference("subscription_id", "subscriptions"),
+    _reference("intent_id", "intents"),
+    _reference("authorization_id", "authorizations"),
+    _reference("batch_id", "batches"),
+    _required("status", Choice(rules.AttemptStatus)),
+    Column("cycle", Time),
+    _required("tx_hashes", Json),
+    Column("reason", Text),
+    Column("fault", Choice(rules.Fault)),
+    _required("created_at", Time),
+    Column("closed_at", Time),
+    sa.Index("attempts_subscription", "subscription_id"),
+    sa.Index("attempts_intent", "intent_id"),
+    sa.Index("attempts_batch", "batch_id"),
+    _partial("one_open_attempt", "subscription_id", where="closed_at IS NULL", unique=True),
+)
+
+payments = Table(
+    "payments",
+    metadata,
+    _key(),
+    _reference("subscription_id", "subscriptions"),
+    _reference("authorization_id", "authorizations"),
+    _reference("plan_id", "plans"),
+    _reference("intent_id", "intents", nullable=True),
+    _required("amount", Units),
+    Column("platform_fee_amount", Units),
+    _required("tx_hash"),
+    Column("next_pay_time", Time),
+    _required("source"),
+    _required("created_at", Time),
+    sa.Index("payments_subscription", "subscription_id"),
+    sa.Index("one_payment_per_charge", "authorization_id", "next_pay_time", unique=True),
+    sa.Index("one_payment_per_intent", "intent_id", unique=True),
+)
+
+callbacks = Table(
+    "callbacks",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    _required("body", sa.LargeBinary),
+    _required("status"),
+    Column("retry_at", Double),
+    _required("tries", Integer),
+    Column("summary", Text),
+    Column("subscription_id", Text),
+    _required("received_at", Time),
+    _partial("callbacks_retry", "retry_at", where="retry_at IS NOT NULL"),
+    _partial("callbacks_subscription", "subscription_id", where="subscription_id IS NOT NULL"),
+    sa.Index("callbacks_status", "status", "received_at"),
+)
+
+events = Table(
+    "events",
+    metadata,
+    _key(),
+    _required("type"),
+    Column("subscription_id", Text),
+    _required("body"),
+    _required("created_at", Time),
+    sa.Index("events_subscription", "subscription_id"),
+)
+
+endpoints = Table(
+    "endpoints",
+    metadata,
+    _key(),
+    _required("url"),
+    Column("description", Text),
+    _required("event_types", Json),
+    _required("enabled", Boolean),
+    _required("secret"),
+    Column("previous_secret", Text),
+    Column("previous_expires_at", Time),
+    _required("busy_until", Double),
+    _required("created_at", Time),
+)
+
+# No foreign key to endpoints: deleting one must not fail a payment that is queueing an event.
+deliveries = Table(
+    "deliveries",
+    metadata,
+    _key(),
+    _required("endpoint_id"),
+    _reference("event_id", "events"),
+    _required("event_type"),
+    _required("status"),
+    _required("attempts", Json),
+    Column("next_attempt_at", Time),
+    _required("created_at", Time),
+    sa.Index("deliveries_endpoint", "endpoint_id", "id"),
+    _partial(
+        "deliveries_due",
+        "endpoint_id",
+        "next_attempt_at",
+        "id",
+        where="next_attempt_at IS NOT NULL",
+    ),
+)
+
+idempotency_keys = Table(
+    "idempotency_keys",
+    metadata,
+    _key(),
+    _required("fingerprint"),
+    _required("owner"),
+    _required("locked_until", Double),
+    Column("status_code", Integer),
+    Column("reply", Text),
+    _required("created_at", Time),
+    sa.Index("idempotency_keys_age", "created_at"),
+)
+
+alerts = Table(
+    "alerts",
+    metadata,
+    Column("kind", Choice(AlertKind), primary_key=True),
+    Column("subject", Text, primary_key=True),
+    _required("message"),
+    Column("subscription_id", Text),
+    _required("raised_at", Time),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    _key(),
+    _required("next_run_at", Double),
+    Column("started_at", Double),
+    Column("finished_at", Double),
+)
+
+controls = Table("controls", metadata, _key(), _required("value", Json))
+
+# Parents stand before their children, which is the order of insertion.
+TABLE_OF: dict[type, Table] = {
+    rules.Product: products,
+    rules.Plan: plans,
+    rules.Customer: customers,
+    rules.Subscription: subscriptions,
+    rules.Authorization: authorizations,
+    rules.Intent: intents,
+    rules.Batch: batches,
+    rules.Attempt: attempts,
+    rules.Payment: payments,
+    stored.Callback: callbacks,
+    stored.Event: events,
+    stored.Endpoint: endpoints,
+    stored.Delivery: deliveries,
+    stored.IdempotencyKey: idempotency_keys,
+    stored.JobRun: jobs,
+    Alert: alerts,
+}

@@ -1,0 +1,60 @@
+"""The timers that workers share. They only spare repeated work: every job is safe to overlap."""
+
+import threading
+import time
+
+from merchant.storage.database import Database
+from merchant.storage.records import JobRun
+from merchant.storage.tables import jobs
+from merchant.storage.transaction import Transaction
+
+HASTENED_SECONDS = 5
+LEASE_SECONDS = 60
+
+
+def seconds_until(tx: Transaction, name: str) -> float:
+    run = tx.get(JobRun, name)
+    return run.next_run_at - time.time() if run else 0
+
+
+def hasten(tx: Transaction, name: str) -> None:
+    """Run the job soon, so that a new subscriber does not wait out a whole interval."""
+    soon = time.time() + HASTENED_SECONDS
+    later = jobs.update().where(jobs.c.id == name, jobs.c.next_run_at > soon)
+    tx.execute(later.values(next_run_at=soon))
+
+
+class Lease:
+    """One worker's turn at a job. It runs out, and another takes over, if the worker dies."""
+
+    def __init__(self, database: Database, name: str, every: float) -> None:
+        self._database, self._name, self._every = database, name, every
+        self._row = jobs.update().where(jobs.c.id == name)
+        self._length = min(max(every * 2, 5), LEASE_SECONDS)
+        self._lock = threading.Lock()
+        self._started_at = time.time()
+        self._until = self._started_at + self._length
+
+    def take(self, *, force: bool) -> bool:
+        due = self._row if force else self._row.where(jobs.c.next_run_at <= time.time())
+        with self._database.write() as tx:
+            tx.insert_if_absent(jobs, {"id": self._name, "next_run_at": 0})
+            return tx.execute(due.values(next_run_at=self._until)).rowcount > 0
+
+    def extend(self) -> None:
+        with self._lock:
+            if self._until - time.time() < self._length / 2:
+                with self._database.write() as tx:
+                    self._move(tx, self._length)
+
+    def end(self, *, succeeded: bool) -> None:
+        with self._database.write() as tx:
+            self._move(tx, self._every if succeeded else min(self._every, LEASE_SECONDS))
+            if succeeded:
+                tx.execute(self._row.values(started_at=self._started_at, finished_at=time.time()))
+
+    def _move(self, tx: Transaction, seconds: float) -> None:
+        # If the timer was hastened or taken over meanwhile, that stands.
+        still_ours = self._row.where(jobs.c.next_run_at == self._until)
+        self._until = time.time() + seconds
+        tx.execute(still_ours.values(next_run_at=self._until))

@@ -1,0 +1,146 @@
+"""Requests that need a link from the gateway.
+
+Each asks the gateway first, outside any transaction, and returns what the caller then stores. If
+the gateway fails, nothing is left half made; a callback that beats the storing is tried again.
+"""
+
+from merchant import catalog, inputs, links
+from merchant.context import Context
+from merchant.gateway.errors import GatewayRefused
+from merchant.rules import actions, money
+from merchant.rules.account import Account
+from merchant.rules.errors import InvalidValue, NotAllowed, NotFound
+from merchant.rules.facts import Link, gateway_key
+from merchant.rules.ids import new_id
+from merchant.rules.records import (
+    Authorization,
+    AuthorizationStatus,
+    Change,
+    Customer,
+    Plan,
+    Product,
+    Subscription,
+)
+from merchant.storage import accounts
+from merchant.storage.transaction import Transaction
+
+
+def draft_subscription(context: Context, new: inputs.NewSubscription) -> Account:
+    """A subscription with its link, to be stored by `store_subscription`."""
+    now = context.clock.now()
+    with context.database.read() as tx:
+        plan = usable_plan(tx, new.plan_id)
+        customer = tx.require(Customer, new.customer_id, "customer_id") if new.customer_id else None
+    subscription = Subscription(
+        id=new_id("sub"),
+        customer_id="",
+        plan_id=plan.id,
+        authorization_id="",
+        anchor=new.billing_cycle_anchor,
+        created_at=now,
+    )
+    account = Account(now=now, subscription=subscription, plans={plan.id: plan})
+    set_options(account, new)
+    if new.payer_info:
+        with context.database.write() as tx:
+            customer = catalog.customer_for_payer(tx, new.payer_info, now)
+    assert customer, "the input has one of customer_id and payer_info"
+    catalog.require_usable(customer, "payer_info" if new.payer_info else "customer_id")
+    subscription.customer_id = customer.id
+    authorization = draft_link(context, account, plan, Change.KEEP)
+    subscription.authorization_id = authorization.id
+    account.authorizations.append(authorization)
+    actions.begin(account)
+    return account
+
+
+def store_subscription(tx: Transaction, account: Account) -> None:
+    _require_unused(tx, account.authorization)
+    accounts.insert(tx, [account])
+
+
+def draft_link(
+    context: Context, account: Account, plan: Plan, change: Change, return_url: str | None = None
+) -> Authorization:
+    """A new authorization for this subscription, to be stored by `store_link`."""
+    actions.check_new_link(account)
+    subscription, id = account.subscription, new_id("auth")
+    ours = links.approved_url(context.settings, id, account.now)
+    gateway_id, link = context.gateway.subscribe_link(
+        plan_id=plan.gateway_plan_id,
+        chain_id=plan.chain_id,
+        user_id=subscription.customer_id,
+        reference=id,
+        return_url=return_url or subscription.return_url or ours,
+    )
+    return Authorization(
+        id=id,
+        subscription_id=subscription.id,
+        plan_id=plan.id,
+        change=change,
+        gateway_key=gateway_key(gateway_id),
+        gateway_id=gateway_id,
+        gateway_user_id=subscription.customer_id,
+        link_url=link.url,
+        link_expires_at=link.expires_at,
+        created_at=account.now,
+    )
+
+
+def store_link(tx: Transaction, authorization: Authorization, now: int) -> Account:
+    _require_unused(tx, authorization)
+    with accounts.changing_one(tx, authorization.subscription_id, now) as account:
+        account.plans[authorization.plan_id] = tx.require(Plan, authorization.plan_id)
+        actions.add_link(account, authorization)
+    return account
+
+
+def revocable(account: Account) -> list[Authorization]:
+    """The authorizations whose allowance still stands, newest first."""
+    standing = (AuthorizationStatus.APPROVED, AuthorizationStatus.REPLACED)
+    return [each for each in reversed(account.authorizations) if each.status in standing]
+
+
+def unsubscribe_link(
+    context: Context, account: Account, options: inputs.UnsubscribeOptions
+) -> Link:
+    id = options.authorization_id or (account.successor or account.authorization).id
+    authorization = next((each for each in account.authorizations if each.id == id), None)
+    if authorization is None:
+        raise NotFound("authorization", "authorization_id")
+    if authorization.status is AuthorizationStatus.REVOKED:
+        raise NotAllowed("invalid_state", "the allowance is already revoked")
+    ours = links.revoked_url(context.settings, id, account.now)
+    return_url = options.return_url or account.subscription.return_url or ours
+    return context.gateway.unsubscribe_link(authorization.gateway_id, return_url)
+
+
+def set_options(account: Account, options: inputs.SubscriptionUpdate) -> None:
+    plan = account.plan
+    values = {
+        name: value
+        for name, value in options.given().items()
+        if name in inputs.SubscriptionUpdate.model_fields
+    }
+    actions.require_future(account.now, options.cancel_at, "cancel_at")
+    for name in ("auto_pay_limit", "platform_fee_amount"):
+        if values.get(name) is not None:
+            values[name] = money.to_units(values[name], plan.decimals, name)
+    if (values.get("platform_fee_amount") or 0) > plan.amount:
+        raise InvalidValue("platform_fee_amount", "cannot exceed the plan's amount")
+    for name, value in values.items():
+        setattr(account.subscription, name, value)
+
+
+def usable_plan(tx: Transaction, id: str) -> Plan:
+    plan = tx.require(Plan, id, "plan_id")
+    catalog.require_usable(plan, "plan_id")
+    if plan.product_id:
+        catalog.require_usable(tx.require(Product, plan.product_id), "plan_id")
+    return plan
+
+
+def _require_unused(tx: Transaction, authorization: Authorization) -> None:
+    if tx.find_in(Authorization, "gateway_key", [authorization.gateway_key]):
+        key = authorization.gateway_key
+        raise GatewayRefused(f"the gateway answered with subscription {key}, which is in use")

@@ -1,0 +1,208 @@
+"""Turning records into the objects that the API and its events carry."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import asdict
+
+import segno
+
+from merchant.resources import (
+    Alert,
+    Attempt,
+    Authorization,
+    Customer,
+    Entitlements,
+    FirstPayment,
+    Payment,
+    PaymentIntent,
+    Period,
+    Plan,
+    Quota,
+    Resource,
+    Subscription,
+)
+from merchant.rules import access, records, schedule, states
+from merchant.rules.account import Account, Notice
+from merchant.rules.alerts import REMEDIES
+from merchant.rules.alerts import Alert as AlertRecord
+from merchant.rules.money import from_units
+from merchant.rules.reports import AWAITING_APPROVAL
+
+
+def tx_hash(stored: str | None, family: records.Family) -> str | None:
+    """A hash as its chain's explorers write it."""
+    return f"0x{stored}" if stored and family == "evm" else stored
+
+
+def plan(record: records.Plan) -> Plan:
+    return Plan(**asdict(record) | {"amount": from_units(record.amount, record.decimals)})
+
+
+def customer(record: records.Customer) -> Customer:
+    payer = json.loads(record.payer_key) if record.payer_key else None
+    payer_info = payer and {"agent_id": payer[0], "human_id": payer[1]}
+    return Customer(**asdict(record), payer_info=payer_info)
+
+
+def authorization(record: records.Authorization) -> Authorization:
+    return Authorization(
+        id=record.id,
+        subscription_id=record.subscription_id,
+        plan_id=record.plan_id,
+        status=record.status,
+        gateway_subscription_id=record.gateway_key,
+        user_hash=record.user_hash and f"0x{record.user_hash}",
+        wallet=record.wallet,
+    )
+
+
+def open_link(account: Account) -> records.Authorization | None:
+    """The newest link, if it can still be approved."""
+    newest = account.authorizations[-1]
+    waiting = newest.status in AWAITING_APPROVAL and (newest.link_expires_at or 0) > account.now
+    return newest if waiting and account.subscription.status in states.LIVE else None
+
+
+def subscription(account: Account) -> Subscription:
+    record, plan, link = account.subscription, account.plan, open_link(account)
+    first_intent = record.first_intent_id
+    return Subscription(
+        id=record.id,
+        status=record.status,
+        plan_id=record.plan_id,
+        customer_id=record.customer_id,
+        authorization=authorization(account.authorization),
+        pending_plan_id=link.plan_id if link and link.plan_id != record.plan_id else None,
+        payment_url=link.link_url if link else None,
+        payment_url_expires_at=link.link_expires_at if link else None,
+        first_payment=FirstPayment(payment_intent_id=first_intent) if first_intent else None,
+        billing_cycle_anchor=record.anchor,
+        current_period=_period(record.period_start, record.period_end),
+        paid_through=record.paid_through,
+        trial_end=record.trial_end,
+        next_payment_at=schedule.next_payment_at(record),
+        auto_renew=record.auto_renew,
+        cancel_at=record.cancel_at,
+        cancelled_at=record.cancelled_at,
+        effective_end=record.effective_end,
+        end_reason=record.end_reason,
+        resume_at=record.resume_at,
+        failure=record.fault,
+        retry_count=record.retry_count,
+        max_retries=len(plan.retry_days),
+        next_retry_at=record.next_retry_at if record.status in states.BILLABLE else None,
+        auto_pay_limit=_amount(record.auto_pay_limit, plan),
+        platform_fee_amount=_amount(record.platform_fee_amount, plan),
+        quota=quota([account]),
+        return_url=record.return_url,
+        metadata=record.metadata,
+        created_at=record.created_at,
+    )
+
+
+def qr_code(url: str) -> str | None:
+    """None for a link too long to fit in one."""
+    try:
+        return segno.make_qr(url, error="m").svg_data_uri(scale=4, light="white")
+    except segno.DataOverflowError:
+        return None
+
+
+def payment_intent(
+    record: records.Intent, plan: records.Plan, attempts: Iterable[records.Attempt]
+) -> PaymentIntent:
+    return PaymentIntent(
+        id=record.id,
+        subscription_id=record.subscription_id,
+        plan_id=plan.id,
+        status=record.status,
+        amount=from_units(record.amount, plan.decimals),
+        amount_received=from_units(record.amount_received, plan.decimals),
+        currency=plan.currency,
+        decimals=plan.decimals,
+        period=_period(record.period_start, record.period_end),
+        tx_hash=tx_hash(record.tx_hash, plan.chain_family),
+        attempts=[_attempt(each, plan) for each in attempts if each.intent_id == record.id],
+        created_at=record.created_at,
+    )
+
+
+def payment(record: records.Payment, plan: records.Plan) -> Payment:
+    return Payment(
+        id=record.id,
+        subscription_id=record.subscription_id,
+        payment_intent_id=record.intent_id,
+        plan_id=plan.id,
+        amount=from_units(record.amount, plan.decimals),
+        amount_units=str(record.amount),
+        currency=plan.currency,
+        platform_fee_amount=_amount(record.platform_fee_amount, plan),
+        chain_id=plan.chain_id,
+        tx_hash=tx_hash(record.tx_hash, plan.chain_family),
+        source=record.source,
+        amount_confirmed=record.source == "callback",
+        created_at=record.created_at,
+    )
+
+
+def quota(accounts: Iterable[Account]) -> Quota | None:
+    """The quotas of these subscriptions added up, or None if none of them has one."""
+    limited = [
+        (each.plan.quota, access.quota_used(each))
+        for each in accounts
+        if each.plan.quota is not None
+    ]
+    if not limited:
+        return None
+    return Quota(
+        total=sum(total for total, _ in limited),
+        used=sum(used for _, used in limited),
+        remaining=sum(max(total - used, 0) for total, used in limited),
+    )
+
+
+def entitlements(accounts: Iterable[Account]) -> Entitlements:
+    """What a customer's subscriptions give together."""
+    granted = [(each, got.until) for each in accounts if (got := access.access_of(each)).granted]
+    ends = [until for _, until in granted if until is not None]
+    return Entitlements(
+        has_access=bool(granted),
+        until=max(ends) if ends and len(ends) == len(granted) else None,
+        features=sorted({feature for each, _ in granted for feature in each.plan.features}),
+        quota=quota(each for each, _ in granted),
+    )
+
+
+def alert(record: AlertRecord) -> Alert:
+    return Alert(**asdict(record), remedy=REMEDIES[record.kind])
+
+
+def notice(account: Account, given: Notice) -> Resource:
+    """An event's data: its object as it stands when the change is saved."""
+    match given.about:
+        case records.Intent() as intent:
+            return payment_intent(intent, account.plans[intent.plan_id], account.attempts)
+        case records.Authorization() as record:
+            return authorization(record)
+        case None:
+            return subscription(account)
+
+
+def _attempt(record: records.Attempt, plan: records.Plan) -> Attempt:
+    return Attempt(
+        id=record.id,
+        status=record.status,
+        request_id=record.batch_id,
+        tx_hash=tx_hash(record.tx_hashes[-1], plan.chain_family) if record.tx_hashes else None,
+        reason=record.reason,
+        fault=record.fault,
+        created_at=record.created_at,
+    )
+
+
+def _period(start: int | None, end: int | None) -> Period | None:
+    return None if start is None else Period(start=start, end=end)
+
+
+def _amount(units: int | None, plan: records.Plan) -> str | None:
+    return None if units is None else from_units(units, plan.decimals)
