@@ -127,7 +127,7 @@ class Stack:
         self.gateway_url = exits.enter_context(Server(create_app(self.gateway))).url
 
     def _start_services(self, exits: ExitStack) -> None:
-        secret, services = secrets.token_hex(24), []
+        secret = secrets.token_hex(24)
         if self.signer_kind == "vendor":
             networks = list(self.networks.values())
             self.vendor_signer = VendorSigner(networks, self.gateway.dialect, BILLER)
@@ -135,7 +135,8 @@ class Stack:
         else:
             self.signer = self._signer(secret)
             signer_url = self.signer.url
-            services.append(self.signer)
+            exits.callback(self.signer.stop)
+            self.signer.start()  # first, or the merchant would open with an alert about it
 
         self.api_token = secrets.token_hex(16)
         ports = [free_port() for _ in range(self.merchant_count)]
@@ -146,11 +147,10 @@ class Stack:
             for number, port in enumerate(ports, 1)
         ]
         self.merchant = self.merchants[0]
-        services += self.merchants
-        for service in services:
+        for service in self.merchants:
             exits.callback(service.stop)
             service.start(wait=False)
-        for service in services:
+        for service in self.merchants:
             service.wait()
 
     def _signer(self, secret: str) -> Service:

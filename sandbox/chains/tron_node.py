@@ -104,6 +104,7 @@ class TronNode:
                 pooled, self.pool = self.pool.values(), {}
                 done = [self._execute(each, timestamp) for each in pooled if self._valid(each)]
                 self._seal(timestamp, *done)
+                self._sealed_at = time.monotonic()
 
     def evict(self, txid: str | None = None) -> list[str]:
         """Forget one pooled transaction, or all. Returns the IDs of those forgotten."""
@@ -285,7 +286,6 @@ class TronNode:
         self.blocks.append(block)
         self.mined.update({done.transaction.id: (block, done) for done in executed})
         self.solid = self.blocks[max(self.solid.number, number - self._solid_depth)]
-        self._sealed_at = time.monotonic()
 
 
 def _block_id(number: int, content: bytes) -> bytes:

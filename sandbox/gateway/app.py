@@ -9,6 +9,8 @@ from sandbox.errors import SandboxError
 from sandbox.gateway import api, controls, pages
 from sandbox.gateway.core import Gateway
 
+POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
+
 
 def create_app(gateway: Gateway) -> Flask:
     app = Flask(__name__)
@@ -25,7 +27,7 @@ def create_app(gateway: Gateway) -> Flask:
 
     @app.after_request
     def restrict(response: Response) -> Response:
-        response.headers["Content-Security-Policy"] = "default-src 'self'; frame-ancestors 'none'"
+        response.headers["Content-Security-Policy"] = POLICY
         return response
 
     @app.errorhandler(SandboxError)
