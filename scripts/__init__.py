@@ -1,0 +1,1 @@
+"""Development programs. They are not installed."""
