@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -78,15 +79,21 @@ class _Layout(NamedTuple):
 
 
 class EventReader:
-    """Without `names`, reads the reference contract's events and judges nothing if absent."""
+    """Without events in `abi`, reads the reference contract's.
+
+    `names` that were given must fit the ABI. The defaults need not: then nothing is judged.
+    """
 
     def __init__(self, abi: Abi = (), names: EventNames | None = None) -> None:
         self._reverts = RevertReader(abi)
         self._layouts: dict[bytes, _Layout] = {}
-        events = [each for each in abi if each.get("type") == "event"] if names else []
-        names = names or EventNames()
+        events = [each for each in abi if each.get("type") == "event"] or REFERENCE_EVENTS
+        with nullcontext() if names else suppress(AbiError):
+            self._learn(events, names or EventNames())
+
+    def _learn(self, events: Abi, names: EventNames) -> None:
         for name, charged in ((names.charged, True), (names.failed, False)):
-            found = [each for each in events or REFERENCE_EVENTS if each["name"] == name]
+            found = [each for each in events if each["name"] == name]
             if name and not found:
                 raise AbiError(f"the ABI has no event {name}")
             for event in found:

@@ -70,6 +70,7 @@ def run(
         with server:
             log.info("signer listening", extra={"url": server.url, "chains": len(lanes)})
             yield server
+            log.info("signer stopping")
     log.info("signer stopped")
 
 

@@ -1,12 +1,14 @@
 """Finding the items that make a batch revert, in few simulations."""
 
 import random
+import re
 from collections.abc import Callable, Sequence
 
 from signer.batches import Item
 from signer.reasons import blames_payer
 
 SAMPLE = 6
+_OF_THE_CALL = re.compile("paus|authori[sz]|forbidden|owner|operator|biller|role", re.IGNORECASE)
 
 Simulate = Callable[[Sequence[Item]], str | None]  # the reason, or None if the call passes
 Explain = Callable[[Item, str], str]
@@ -15,7 +17,8 @@ Explain = Callable[[Item, str], str]
 def refuses_all(items: Sequence[Item], reason: str, simulate: Simulate, explain: Explain) -> bool:
     """Whether the call fails whatever it carries, as with a paused contract or a wrong key."""
     of_nothing = simulate([])
-    if of_nothing is None:
+    # A guard inside the contract's loop, or in the token, lets an empty batch through.
+    if of_nothing is None and not (len(items) > SAMPLE and _OF_THE_CALL.search(reason)):
         return False
     if reason and of_nothing == reason:
         return True

@@ -54,7 +54,10 @@ class Tracker:
             batches = lane.journal.open_batches(lane.chain_id)
         seen = set()
         for step in lane.chain.follow(batches) if batches else ():
-            self._take(step)
+            try:
+                self._take(step)
+            except Trouble as trouble:  # such as a token that cannot be read; the rest go on
+                lane.alerts.report(trouble)
             if isinstance(step, Trouble):
                 seen.add(step.kind)
         overdue = time.time() - lane.config.stuck_after_seconds

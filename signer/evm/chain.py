@@ -17,7 +17,6 @@ from signer.evm.quotes import Quotes
 from signer.evm.wallet import Wallet
 
 MAX_QUOTE_AGE = 1.0
-BEACON_SLOT = 0xA3F0AD74E5423AEBFD80D3EF4346578335A9A72AEAEE59FF6CB3582B35133D50  # EIP-1967
 
 
 class EvmChain:
@@ -47,7 +46,7 @@ class EvmChain:
         for slot in bytecode.IMPLEMENTATION_SLOTS:
             if word := self._node.storage(proxy, slot):
                 return word.to_bytes(32)[12:]
-        if beacon := self._node.storage(proxy, BEACON_SLOT):
+        if beacon := self._node.storage(proxy, bytecode.BEACON_SLOT):
             try:
                 return self.read(beacon.to_bytes(32)[12:], selector("implementation()"))[12:32]
             except Reverted:

@@ -76,7 +76,7 @@ class Node:
         """Raises the errors that are `expected`. Any other sends the call to the next URL."""
 
         def question(provider: HTTPProvider) -> Answer | RpcError:
-            reply = provider.make_request(RPCEndpoint(method), params)
+            reply = _request(provider, method, params)
             if not reply.get("error"):
                 return parse(reply["result"])
             error = RpcError(reply["error"])
@@ -155,8 +155,19 @@ def to_hex(data: bytes) -> str:
     return "0x" + data.hex()
 
 
+def _request(provider: HTTPProvider, method: str, params: list[Any]) -> Any:
+    try:
+        return provider.make_request(RPCEndpoint(method), params)
+    except requests.HTTPError as error:
+        # Some gateways give an ordinary JSON-RPC error, even a revert, a failing status.
+        reply = error.response
+        if reply is not None and reply.status_code in (400, 500) and '"jsonrpc"' in reply.text:
+            return {"error": reply.json()["error"]}
+        raise
+
+
 def _network_id(provider: HTTPProvider) -> int:
-    reply = provider.make_request(RPCEndpoint("eth_chainId"), [])
+    reply = _request(provider, "eth_chainId", [])
     if reply.get("error"):
         raise BadAnswer(f"eth_chainId: {RpcError(reply['error'])}")
     return _number(reply["result"])

@@ -92,8 +92,15 @@ class Node:
         return self._ask("walletsolidity/getnowblock", {}, _block)
 
     def solid_block(self, number: int) -> Block | None:
-        found = self._ask("walletsolidity/getblockbynum", {"num": number}, _optional(_block))
-        return found if found and found.number == number else None
+        """None unless the node has that very block, with its transactions."""
+
+        def parse(reply: Json) -> Block | None:
+            block = _block(reply)
+            holds_some = reply["block_header"]["raw_data"].get("txTrieRoot", "").strip("0")
+            whole = block.transaction_ids or not holds_some
+            return block if block.number == number and whole else None
+
+        return self._ask("walletsolidity/getblockbynum", {"num": number}, _optional(parse))
 
     def info(self, txid: str, *, solid: bool) -> Info | None:
         """None says only that this node has no record now."""
