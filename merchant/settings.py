@@ -1,14 +1,17 @@
 """The merchant's settings. Each field is the environment variable of the same name in capitals."""
 
+import json
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import unquote, urlsplit
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from paycycle.config import read_env, validate
 
 CALLBACK_PATH = "/callbacks/payprotocol"
+_EXPLORER = r"https?://[^\s/?#{}@]+[/?#]\S*\{hash\}\S*"
 _VENDOR_URLS = {
     "sandbox": (
         "https://api-sandbox.payprotocol.network/api/mer",
@@ -47,6 +50,22 @@ def _database_url(value: str) -> str:
     raise ValueError("must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME")
 
 
+def _explorers(value: object) -> dict[str, str]:
+    """Link templates by the vendor's chainId, from a mapping or its JSON text."""
+    try:
+        templates = json.loads(value) if isinstance(value, str) else value
+    except (ValueError, RecursionError):
+        templates = None
+    if not isinstance(templates, dict):
+        raise ValueError('must be a JSON map such as {"1": "https://etherscan.io/tx/{hash}"}')
+    for chain, template in templates.items():
+        if not (isinstance(template, str) and re.fullmatch(_EXPLORER, template)):
+            raise ValueError(
+                f"needs an http:// or https:// URL with {{hash}} after the host for chain {chain!r}"
+            )
+    return {str(chain).strip(): template for chain, template in templates.items()}
+
+
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
 DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
 HeaderText = Annotated[str, AfterValidator(_header_text)]
@@ -74,6 +93,7 @@ class Settings(BaseModel):
     merchant_signer_timeout: Seconds = 30
     merchant_evm_batch_size: int = Field(100, ge=1, le=500)
     merchant_tvm_batch_size: int = Field(10, ge=1, le=500)
+    merchant_explorers: Annotated[dict[str, str], BeforeValidator(_explorers)] = {}
     merchant_test_clock: Path | None = None
     signer_url: BaseUrl = "http://127.0.0.1:9980"
     signer_secret: str | None = Field(None, repr=False)
