@@ -33,6 +33,15 @@ def _partial(name: str, *columns: str, where: str, unique: bool = False) -> sa.I
     )
 
 
+def _caseless(table: str, column: str) -> sa.Index:
+    """For the dashboard's search by prefix. Billing never writes to these columns."""
+    return sa.Index(
+        f"{table}_{column}",
+        sa.func.lower(sa.column(column)).label("lowered"),
+        postgresql_ops={"lowered": "text_pattern_ops"},
+    )
+
+
 products = Table(
     "products",
     metadata,
@@ -85,6 +94,8 @@ customers = Table(
     _required("created_at", Time),
     sa.Index("customers_external_id", "external_id", unique=True),
     _partial("customers_payer_key", "payer_key", where="payer_key IS NOT NULL", unique=True),
+    _caseless("customers", "email"),
+    _caseless("customers", "name"),
 )
 
 subscriptions = Table(
@@ -135,7 +146,9 @@ subscriptions = Table(
     sa.Index("subscriptions_plan", "plan_id", "id"),
     sa.Index("subscriptions_status", "status", "id"),
     _partial("subscriptions_wake", "wake_at", where="wake_at IS NOT NULL"),
-    _partial("subscriptions_bill", "bill_at", where="bill_at IS NOT NULL"),
+    # The trailing columns of these two let the dashboard add up without reading a row.
+    sa.Index("subscriptions_plan_status", "plan_id", "status", "id", "auto_renew"),
+    _partial("subscriptions_bill", "bill_at", "plan_id", "cancel_at", where="bill_at IS NOT NULL"),
     _partial("one_trial", "customer_id", "trial_key", where="trial_key IS NOT NULL", unique=True),
 )
 
@@ -162,6 +175,8 @@ authorizations = Table(
     sa.Index("authorizations_gateway_key", "gateway_key", unique=True),
     sa.Index("authorizations_subscription", "subscription_id"),
     sa.Index("authorizations_status", "status"),
+    sa.Index("authorizations_user_hash", "user_hash"),
+    _caseless("authorizations", "wallet"),
 )
 
 intents = Table(
@@ -180,6 +195,13 @@ intents = Table(
     Column("tx_hash", Text),
     _required("created_at", Time),
     sa.Index("one_intent_per_period", "subscription_id", "schedule", "period_start", unique=True),
+    _partial(
+        "intents_unpaid",
+        "status",
+        "plan_id",
+        "created_at",
+        where="status = 'failed' OR status = 'requires_action'",
+    ),
 )
 
 batches = Table(
@@ -233,6 +255,8 @@ payments = Table(
     _required("source"),
     _required("created_at", Time),
     sa.Index("payments_subscription", "subscription_id"),
+    sa.Index("payments_hash", "tx_hash"),
+    sa.Index("payments_takings", "plan_id", "amount", "created_at"),
     sa.Index("one_payment_per_charge", "authorization_id", "next_pay_time", unique=True),
     sa.Index("one_payment_per_intent", "intent_id", unique=True),
 )
@@ -334,6 +358,12 @@ jobs = Table(
 )
 
 controls = Table("controls", metadata, _key(), _required("value", Json))
+
+# The dashboard's sign-in. Both tables keep real time.
+sessions = Table("sessions", metadata, _key(), _required("expires_at", Time))
+sign_in_tries = Table(
+    "sign_in_tries", metadata, _key(), _required("tries", Integer), _required("expires_at", Time)
+)
 
 # Parents stand before their children, which is the order of insertion.
 TABLE_OF: dict[type, Table] = {

@@ -13,6 +13,12 @@ def _where(condition: str) -> dict[str, Any]:
     return {"sqlite_where": sa.text(condition), "postgresql_where": sa.text(condition)}
 
 
+def _caseless_index(table: str, column: str) -> None:
+    lowered = sa.func.lower(sa.column(column)).label("lowered")
+    options = {"lowered": "text_pattern_ops"}
+    op.create_index(f"{table}_{column}", table, [lowered], postgresql_ops=options)
+
+
 def upgrade() -> None:
     op.create_table(
         "alerts",
@@ -76,6 +82,8 @@ def upgrade() -> None:
         sa.Column("created_at", sa.BigInteger, nullable=False),
         sa.PrimaryKeyConstraint("id"),
     )
+    _caseless_index("customers", "email")
+    _caseless_index("customers", "name")
     op.create_index("customers_external_id", "customers", ["external_id"], unique=True)
     op.create_index(
         "customers_payer_key",
@@ -240,10 +248,16 @@ def upgrade() -> None:
         **_where("trial_key IS NOT NULL"),
     )
     op.create_index(
-        "subscriptions_bill", "subscriptions", ["bill_at"], **_where("bill_at IS NOT NULL")
+        "subscriptions_bill",
+        "subscriptions",
+        ["bill_at", "plan_id", "cancel_at"],
+        **_where("bill_at IS NOT NULL"),
     )
     op.create_index("subscriptions_customer", "subscriptions", ["customer_id"])
     op.create_index("subscriptions_plan", "subscriptions", ["plan_id", "id"])
+    op.create_index(
+        "subscriptions_plan_status", "subscriptions", ["plan_id", "status", "id", "auto_renew"]
+    )
     op.create_index("subscriptions_status", "subscriptions", ["status", "id"])
     op.create_index(
         "subscriptions_wake", "subscriptions", ["wake_at"], **_where("wake_at IS NOT NULL")
@@ -274,6 +288,8 @@ def upgrade() -> None:
     op.create_index("authorizations_gateway_key", "authorizations", ["gateway_key"], unique=True)
     op.create_index("authorizations_status", "authorizations", ["status"])
     op.create_index("authorizations_subscription", "authorizations", ["subscription_id"])
+    op.create_index("authorizations_user_hash", "authorizations", ["user_hash"])
+    _caseless_index("authorizations", "wallet")
     op.create_table(
         "intents",
         sa.Column("id", sa.Text, nullable=False),
@@ -297,6 +313,12 @@ def upgrade() -> None:
         "intents",
         ["subscription_id", "schedule", "period_start"],
         unique=True,
+    )
+    op.create_index(
+        "intents_unpaid",
+        "intents",
+        ["status", "plan_id", "created_at"],
+        **_where("status = 'failed' OR status = 'requires_action'"),
     )
     op.create_table(
         "attempts",
@@ -352,5 +374,20 @@ def upgrade() -> None:
     )
     op.create_index("one_payment_per_intent", "payments", ["intent_id"], unique=True)
     op.create_index("payments_subscription", "payments", ["subscription_id"])
+    op.create_index("payments_hash", "payments", ["tx_hash"])
+    op.create_index("payments_takings", "payments", ["plan_id", "amount", "created_at"])
+    op.create_table(
+        "sessions",
+        sa.Column("id", sa.Text, nullable=False),
+        sa.Column("expires_at", sa.BigInteger, nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_table(
+        "sign_in_tries",
+        sa.Column("id", sa.Text, nullable=False),
+        sa.Column("tries", sa.Integer, nullable=False),
+        sa.Column("expires_at", sa.BigInteger, nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+    )
     # The row exists even when there is no hold, so that a billing transaction can lock it.
     op.execute("INSERT INTO controls (id, value) VALUES ('billing_hold', 'null')")
