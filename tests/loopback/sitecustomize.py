@@ -8,11 +8,12 @@ class NotLoopback(RuntimeError):
     pass
 
 
-def check(host):
+def check(host, *, connecting):
     if host in (None, "", "localhost"):
         return
     try:
-        allowed = ipaddress.ip_address(host).is_loopback
+        # Looking up a literal address only parses it, as waitress does with its default.
+        allowed = ipaddress.ip_address(host).is_loopback or not connecting
     except ValueError:
         allowed = False
     if not allowed:
@@ -21,9 +22,9 @@ def check(host):
 
 def _audit(event, args):
     if event in ("socket.connect", "socket.sendto") and isinstance(args[1], tuple):
-        check(args[1][0])
+        check(args[1][0], connecting=True)
     elif event in ("socket.getaddrinfo", "socket.gethostbyname"):
-        check(args[0])
+        check(args[0], connecting=False)
 
 
 sys.addaudithook(_audit)
