@@ -14,6 +14,7 @@ from merchant.api.errors import error_response
 from merchant.context import Context
 from merchant.metrics import Metrics
 from merchant.settings import Settings
+from merchant.web.blueprint import error_page, is_page, register_pages
 
 
 def create_app(context: Context | None = None) -> Flask:
@@ -26,7 +27,11 @@ def create_app(context: Context | None = None) -> Flask:
     app = Flask(__name__, static_folder=None)
     app.register_blueprint(api_blueprint(context))
     app.register_blueprint(callback_blueprint(context, metrics))
-    app.register_error_handler(Exception, error_response)
+    register_pages(app, context)
+
+    @app.errorhandler(Exception)
+    def failed(error: Exception) -> Response:
+        return error_page(error) if is_page() else error_response(error)
 
     @app.get("/healthz")
     def health() -> dict[str, str]:

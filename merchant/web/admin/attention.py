@@ -1,0 +1,169 @@
+"""What needs the operator's hand: the open alerts, and what has not become one yet."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+
+from merchant.rules.alerts import REMEDIES, Alert, AlertKind
+from merchant.rules.calendar import HOUR
+from merchant.rules.records import Authorization, Batch, Intent, IntentStatus, Subscription
+from merchant.storage import controls, tables
+from merchant.storage.records import Callback, JobRun
+from merchant.storage.transaction import Condition, Transaction
+from merchant.web import wording
+from merchant.web.admin.figures import intent_is
+
+SHOWN = 10
+# Every page shows the number of concerns, so counting stops here.
+MOST_COUNTED = 10_000
+DELAYED_AFTER = HOUR
+WORKER_LATE_SECONDS = 120
+
+# The most urgent first.
+TITLES = {
+    "worker": "The worker is not running",
+    AlertKind.BILLING_HELD: "Billing is on hold",
+    AlertKind.OUTCOME_UNKNOWN: "Charges with an unknown outcome",
+    AlertKind.SIGNER_ERROR: "The signer has a problem",
+    AlertKind.GATEWAY_ERROR: "The gateway is failing",
+    AlertKind.LOW_GAS: "The signer is low on gas",
+    AlertKind.CHARGE_FAILED: "Charges are failing on our side",
+    AlertKind.JOB_FAILED: "A job is failing",
+    AlertKind.CALLBACK_SET_ASIDE: "Callbacks were set aside",
+    AlertKind.ROWS_UNREADABLE: "The gateway's rows cannot be read",
+    AlertKind.ROW_MISMATCH: "The gateway's records differ from ours",
+    AlertKind.RENEWAL_OVERDUE: "Renewals are overdue",
+    "delayed": "Renewals are delayed",
+    "held": "Payments wait for approval",
+    AlertKind.UNDERPAID: "Payments fell short",
+    AlertKind.UNEXPECTED_PAYMENT: "Unexpected payments",
+    AlertKind.UNKNOWN_SUBSCRIPTIONS: "The gateway has subscriptions that we do not",
+    AlertKind.WEBHOOK_FAILING: "Webhooks are failing",
+}
+# Any other alert closes by itself when its cause is gone, and some stop billing while open.
+DISMISSIBLE = (
+    AlertKind.CHARGE_FAILED,
+    AlertKind.RENEWAL_OVERDUE,
+    AlertKind.UNDERPAID,
+    AlertKind.UNEXPECTED_PAYMENT,
+    AlertKind.WEBHOOK_FAILING,
+)
+
+
+@dataclass(frozen=True)
+class Item:
+    cause: str
+    since: int | None = None
+    subject: str = ""
+    subscription_id: str | None = None
+    batch: Batch | None = None
+
+
+@dataclass(frozen=True)
+class Concern:
+    kind: str
+    remedy: str
+    count: int
+    items: list[Item]  # the first few
+
+    @property
+    def title(self) -> str:
+        return TITLES[self.kind]
+
+    @property
+    def counted(self) -> str:
+        return f"{self.count:,}{'+' if self.count >= MOST_COUNTED else ''}"
+
+
+def gather(tx: Transaction, now: int) -> list[Concern]:
+    found = [*_worker(tx), *_alerts(tx), *_set_aside(tx), *_delayed(tx, now), *_held(tx)]
+    return sorted(found, key=lambda concern: list(TITLES).index(concern.kind))
+
+
+def _worker(tx: Transaction) -> Iterator[Concern]:
+    """A stopped worker raises no alert, but it leaves its timer to run out."""
+    run = tx.get(JobRun, "bill")
+    if run and (late := time.time() - run.next_run_at) < WORKER_LATE_SECONDS:
+        return
+    cause = f"billing is {wording.span(late)} late" if run else "billing has never run"
+    remedy = "Start `paycycle-merchant worker`. Until then nothing is charged or confirmed."
+    yield Concern("worker", remedy, 1, [Item(cause)])
+
+
+def _alerts(tx: Transaction) -> Iterator[Concern]:
+    columns = tables.alerts.c
+    for kind in AlertKind:
+        if kind is AlertKind.CALLBACK_SET_ASIDE:
+            continue  # the callbacks themselves say more
+        if alerts := tx.find(Alert, columns.kind == kind, order_by=[columns.subject], limit=SHOWN):
+            items = [_item(tx, alert) for alert in alerts]
+            yield Concern(kind, REMEDIES[kind], _count(tx, columns.kind == kind), items)
+
+
+def _item(tx: Transaction, alert: Alert) -> Item:
+    subscription_id, batch = alert.subscription_id, None
+    if alert.kind is AlertKind.OUTCOME_UNKNOWN:
+        batch = tx.get(Batch, alert.subject)
+    elif alert.kind is AlertKind.ROW_MISMATCH and (row := tx.get(Authorization, alert.subject)):
+        subscription_id = row.subscription_id
+    return Item(alert.message, alert.raised_at, alert.subject, subscription_id, batch)
+
+
+def _set_aside(tx: Transaction) -> Iterator[Concern]:
+    columns, kind = tables.callbacks.c, AlertKind.CALLBACK_SET_ASIDE
+    aside = columns.status == "set_aside"
+    if found := tx.find(Callback, aside, order_by=[columns.received_at.desc()], limit=SHOWN):
+        items = [
+            Item(each.summary or "", each.received_at, subscription_id=each.subscription_id)
+            for each in found
+        ]
+        yield Concern(kind, REMEDIES[kind], _count(tx, aside), items)
+
+
+def _delayed(tx: Transaction, now: int) -> Iterator[Concern]:
+    bill_at = tables.subscriptions.c.bill_at
+    late = bill_at <= now - DELAYED_AFTER
+    if not (found := tx.find(Subscription, late, order_by=[bill_at], limit=SHOWN)):
+        return
+    held = controls.current_hold(tx) is not None
+    rows = tx.find_in(Authorization, "id", [each.authorization_id for each in found])
+    pay_times = {row.subscription_id: row.next_pay_time or 0 for row in rows}
+    items = []
+    for each in found:
+        if held:
+            cause = "billing is on hold"
+        elif (wait := pay_times[each.id] - now) > 0:
+            cause = f"the gateway allows the next charge in {wording.span(wait)}"
+        elif each.backoffs:
+            cause = "the last charge failed through no fault of the customer"
+        else:
+            cause = "the gateway has not offered it, or the signer could not be asked"
+        items.append(Item(cause, each.bill_at, subscription_id=each.id))
+    remedy = (
+        "Each is charged by itself as soon as it can be, and keeps its access meanwhile. If no "
+        "cause is named here, run `paycycle-merchant doctor`."
+    )
+    yield Concern("delayed", remedy, _count(tx, late), items)
+
+
+def _held(tx: Transaction) -> Iterator[Concern]:
+    held = intent_is(IntentStatus.REQUIRES_ACTION)
+    if found := tx.find(Intent, held, limit=SHOWN):
+        items = [
+            Item(
+                "an earlier payment fell short" if each.tx_hash else "above the auto-pay limit",
+                each.created_at,
+                subscription_id=each.subscription_id,
+            )
+            for each in found
+        ]
+        remedy = "Open the subscription, and approve the payment or cancel."
+        yield Concern("held", remedy, _count(tx, held), items)
+
+
+def _count(tx: Transaction, condition: Condition) -> int:
+    some = sa.select(sa.literal(1)).where(condition).limit(MOST_COUNTED).subquery()
+    count: int = tx.execute(sa.select(sa.func.count()).select_from(some)).scalar_one()
+    return count

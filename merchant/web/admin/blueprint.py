@@ -1,0 +1,27 @@
+"""The dashboard's routes, all behind the sign-in."""
+
+from flask import Blueprint
+
+from merchant.context import Context
+from merchant.web.admin import (
+    attention,
+    new_link,
+    overview,
+    plans,
+    remedies,
+    sign_in,
+    subscriptions,
+)
+
+
+def admin_blueprint(context: Context) -> Blueprint:
+    admin = Blueprint("admin", __name__)
+    for part in (sign_in, overview, remedies, subscriptions, plans, new_link):
+        part.add_routes(admin, context)
+
+    def open_concerns() -> int:
+        with context.database.read() as tx:
+            return len(attention.gather(tx, context.clock.now()))
+
+    admin.context_processor(lambda: {"open_concerns": open_concerns})
+    return admin

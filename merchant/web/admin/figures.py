@@ -1,0 +1,151 @@
+"""The overview's totals. Each is counted inside an index, by plan, and priced afterwards.
+
+Amounts are stored as text and can exceed 64 bits, so the database never adds them up.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import pairwise
+
+import sqlalchemy as sa
+
+from merchant.rules import money
+from merchant.rules.calendar import DAY
+from merchant.rules.records import IntentStatus, Plan, Status
+from merchant.storage import tables
+from merchant.storage.transaction import Condition, Transaction
+
+# One currency can have different decimals on different chains, so totals use the finest.
+DECIMALS = money.MAX_DECIMALS
+DUE_DAYS = 7
+_PER_MONTH = {
+    "day": Fraction(365, 12),
+    "week": Fraction(52, 12),
+    "month": Fraction(1),
+    "year": Fraction(1, 12),
+}
+
+Plans = Mapping[str, Plan]
+
+
+@dataclass
+class Total:
+    count: int = 0
+    units: int = 0
+
+    def add(self, plan: Plan, count: int, amount: int | None = None) -> None:
+        each = plan.amount if amount is None else amount
+        self.count += count
+        self.units += count * money.rescale(each, plan.decimals, DECIMALS)
+
+
+# By currency, a total for each span of time.
+Series = dict[str, list[Total]]
+
+
+@dataclass(frozen=True)
+class Census:
+    by_status: Counter[Status]
+    # By plan: the active and past due subscriptions that are set to renew.
+    renewing: Counter[str]
+
+
+def currency_of(plan: Plan) -> str:
+    return plan.currency.upper()
+
+
+def census(tx: Transaction) -> Census:
+    columns, result = tables.subscriptions.c, Census(Counter(), Counter())
+    renews = sa.func.count().filter(columns.auto_renew)
+    query = sa.select(columns.plan_id, columns.status, sa.func.count(), renews)
+    rows = tx.execute(query.group_by(columns.plan_id, columns.status))
+    for plan_id, status, count, renewing in rows:
+        result.by_status[status] += count
+        if status in (Status.ACTIVE, Status.PAST_DUE):
+            result.renewing[plan_id] += renewing
+    return result
+
+
+def monthly_revenue(plans: Plans, renewing: Mapping[str, int]) -> dict[str, Total]:
+    totals = {currency_of(plan): Total() for plan in plans.values() if not plan.archived}
+    for id, count in renewing.items():
+        if (plan := plans[id]).interval_unit and count:
+            total = totals.setdefault(currency_of(plan), Total())
+            share = _PER_MONTH[plan.interval_unit] / plan.interval_count
+            total.count += count
+            total.units += int(count * share * money.rescale(plan.amount, plan.decimals, DECIMALS))
+    return totals
+
+
+def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
+    """Payments between each edge and the next."""
+    series, columns, plan = _series(len(edges) - 1), tables.payments.c, tables.plans.c
+    at_list_price = columns.plan_id == plan.id, columns.amount == plan.amount
+    for id, index, count in _counts(tx, columns.created_at, edges, *at_list_price):
+        series[currency_of(plans[id])][index].add(plans[id], count)
+    # The rare other amounts lie on either side in the index. `!=` would read all of it.
+    which = sa.case(*((columns.created_at < end, n) for n, end in enumerate(edges[1:]))).label("n")
+    for differs in (columns.amount < plan.amount, columns.amount > plan.amount):
+        query = (
+            sa.select(plan.id, columns.amount, which, sa.func.count())
+            .join_from(tables.plans, tables.payments, (columns.plan_id == plan.id) & differs)
+            .where(columns.created_at >= edges[0], columns.created_at < edges[-1])
+            .group_by(plan.id, columns.amount, which)
+        )
+        for id, amount, index, count in tx.execute(query):
+            series[currency_of(plans[id])][index].add(plans[id], count, amount)
+    return series
+
+
+def failed(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
+    """Declined payments that are still unpaid, each once however often it was retried."""
+    series, columns = _series(len(edges) - 1), tables.intents.c
+    unpaid = intent_is(IntentStatus.FAILED), columns.plan_id == tables.plans.c.id
+    for id, index, count in _counts(tx, columns.created_at, edges, *unpaid):
+        series[currency_of(plans[id])][index].add(plans[id], count)
+    return series
+
+
+def falling_due(tx: Transaction, plans: Plans, now: int) -> Series:
+    """Renewals and retries from now on, by day: today, and the seven days that follow it."""
+    series, columns, today = _series(DUE_DAYS + 1), tables.subscriptions.c, now - now % DAY
+    # Grouping in the index's order first spares a sort of everything that is due together.
+    moments = (
+        sa.select(columns.bill_at, columns.plan_id, sa.func.count().label("charges"))
+        .where(columns.bill_at > now, columns.bill_at <= now + DUE_DAYS * DAY)
+        .where(columns.cancel_at.is_(None) | (columns.cancel_at > columns.bill_at))
+        .group_by(columns.bill_at, columns.plan_id)
+        .subquery()
+    )
+    day = ((moments.c.bill_at - today) // DAY).label("day")
+    query = sa.select(moments.c.plan_id, day, sa.func.sum(moments.c.charges))
+    for id, index, count in tx.execute(query.group_by(moments.c.plan_id, day)):
+        series[currency_of(plans[id])][int(index)].add(plans[id], int(count))
+    return series
+
+
+def sum_of(totals: Sequence[Total]) -> Total:
+    return Total(sum(each.count for each in totals), sum(each.units for each in totals))
+
+
+def intent_is(status: IntentStatus) -> Condition:
+    """Spelled out, because a database picks the partial index by the query's text."""
+    return tables.intents.c.status == sa.literal_column(f"'{status}'")
+
+
+def _series(length: int) -> Series:
+    return defaultdict(lambda: [Total() for _ in range(length)])
+
+
+def _counts(
+    tx: Transaction, time: sa.Column[int], edges: Sequence[int], *where: Condition
+) -> Iterator[tuple[str, int, int]]:
+    """Plan, span and count. Counting a range for each is far quicker than grouping the rows."""
+    counts = [
+        sa.select(sa.func.count()).where(*where, time >= start, time < end).scalar_subquery()
+        for start, end in pairwise(edges)
+    ]
+    for id, *row in tx.execute(sa.select(tables.plans.c.id, *counts)):
+        yield from ((id, index, count) for index, count in enumerate(row) if count)

@@ -1,0 +1,68 @@
+"""The form that starts a subscription and gives its payment link."""
+
+from flask import Blueprint, redirect, render_template, request, url_for
+from flask.typing import ResponseReturnValue
+
+from merchant import catalog, inputs, subscribing
+from merchant.api import parsing
+from merchant.context import Context
+from merchant.rules.errors import InvalidValue, NotFound
+from merchant.rules.records import Customer, Plan
+from merchant.storage import tables
+from merchant.storage.transaction import Transaction
+from merchant.web import forms
+from merchant.web.admin.search import caseless
+
+OPTIONS: dict[str, forms.Reader] = {
+    "plan_id": str,
+    "billing_cycle_anchor": str,
+    "cancel_at": str,
+    "auto_pay_limit": str,
+    "auto_renew": lambda text: text != "no",
+    "return_url": str,
+}
+
+
+def add_routes(admin: Blueprint, context: Context) -> None:
+    @admin.route("/new-link", methods=["GET", "POST"])
+    def new_link() -> ResponseReturnValue:
+        problem = None
+        if request.method == "POST":
+            try:
+                return redirect(url_for(".subscription", id=_create(context), done="created"), 303)
+            except forms.REFUSALS as error:
+                problem = forms.problem_of(error)
+        with context.database.read() as tx:
+            plans = tx.find(Plan, ~tables.plans.c.archived, order_by=[tables.plans.c.name])
+        values = request.form if problem else request.args
+        page = render_template("admin/new_link.html", plans=plans, values=values, problem=problem)
+        return page, problem.status if problem else 200
+
+
+def _create(context: Context) -> str:
+    # A new customer is stored before the gateway hears of it. Its email finds it on a second try.
+    with context.database.write() as tx:
+        customer = _customer(tx, context.clock.now())
+        values = forms.filled(OPTIONS) | {"customer_id": customer.id}
+        new = parsing.parse(inputs.NewSubscription, values)
+        subscribing.usable_plan(tx, new.plan_id)
+    account = subscribing.draft_subscription(context, new)
+    with context.database.write() as tx:
+        subscribing.store_subscription(tx, account)
+    return account.subscription.id
+
+
+def _customer(tx: Transaction, now: int) -> Customer:
+    columns = tables.customers.c
+    if id := request.form.get("customer_id", "").strip():
+        known = tx.find(Customer, columns.id == id) or tx.find(Customer, columns.external_id == id)
+        if not known:
+            raise NotFound("customer", "customer_id")
+        return known[0]
+    new = forms.read(inputs.NewCustomer, {"email": str, "name": str})
+    if new.email is None:
+        raise InvalidValue("email", "is required, unless you give a customer ID")
+    known = tx.find(Customer, caseless(columns.email, new.email), limit=2)
+    if len(known) > 1:
+        raise InvalidValue("email", "several customers have it, so give the customer ID")
+    return known[0] if known else catalog.create_customer(tx, new, now)

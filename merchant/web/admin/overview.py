@@ -1,0 +1,81 @@
+"""The first page: whether money is arriving, and what needs a hand."""
+
+import time
+
+from flask import Blueprint, render_template, request
+
+from merchant.context import Context
+from merchant.rules.calendar import DAY
+from merchant.rules.errors import InvalidValue
+from merchant.rules.records import Customer, Payment, Plan, Status, Subscription
+from merchant.storage import controls, tables
+from merchant.storage.records import JobRun
+from merchant.storage.transaction import Transaction
+from merchant.web.admin import attention, chart, figures
+
+LATEST_PAYMENTS = 6
+
+
+def add_routes(admin: Blueprint, context: Context) -> None:
+    @admin.get("", strict_slashes=False)
+    def overview() -> str:
+        now, chosen = context.clock.now(), request.args.get("range", "30d")
+        if chosen not in chart.RANGES:
+            raise InvalidValue("range", f"must be one of {', '.join(chart.RANGES)}")
+        span = chart.RANGES[chosen]
+        edges = span.edges(now)
+        with context.database.read() as tx:
+            plans = {plan.id: plan for plan in tx.find(Plan)}
+            census = figures.census(tx)
+            collected = figures.collected(tx, plans, edges)
+            failed = figures.failed(tx, plans, edges)
+            due = figures.falling_due(tx, plans, now)
+            latest = _latest_payments(tx)
+            concerns = attention.gather(tx, now)
+            runs = {run.id: run for run in tx.find(JobRun)}
+            signer = controls.get(tx, controls.SIGNER_STATUS)
+        revenue = figures.monthly_revenue(plans, census.renewing)
+        currencies = sorted(
+            {*revenue, *collected, *failed, *due},
+            key=lambda each: (-revenue.get(each, figures.Total()).count, each),
+        )
+        currency = request.args.get("currency", "")
+        if currency not in currencies:
+            currency = currencies[0] if currencies else ""
+        names = [span.name(start) for start in edges[:-1]]
+        drawn = chart.draw(names, collected[currency], failed[currency])
+        return render_template(
+            "admin/overview.html",
+            now=now,
+            real_now=time.time(),
+            plans=plans,
+            concerns=concerns,
+            currencies=currencies,
+            currency=currency,
+            decimals=figures.DECIMALS,
+            revenue={each: revenue.get(each, figures.Total()) for each in currencies},
+            collected={each: figures.sum_of(collected[each]) for each in currencies},
+            failed={each: figures.sum_of(failed[each]) for each in currencies},
+            due={each: figures.sum_of(due[each]) for each in currencies},
+            due_by_day=[
+                (now + day * DAY, totals)
+                for day in range(figures.DUE_DAYS + 1)
+                if (totals := {each: due[each][day] for each in currencies if due[each][day].count})
+            ],
+            statuses={status: census.by_status[status] for status in Status},
+            ranges=chart.RANGES,
+            chosen=chosen,
+            chart=drawn,
+            latest=latest,
+            runs=runs,
+            signer=signer,
+            signer_kind=context.settings.signer_kind,
+        )
+
+
+def _latest_payments(tx: Transaction) -> list[tuple[Payment, Customer]]:
+    latest = tx.find(Payment, order_by=[tables.payments.c.id.desc()], limit=LATEST_PAYMENTS)
+    paid = tx.find_in(Subscription, "id", {payment.subscription_id for payment in latest})
+    customers = {c.id: c for c in tx.find_in(Customer, "id", {each.customer_id for each in paid})}
+    payers = {each.id: customers[each.customer_id] for each in paid}
+    return [(payment, payers[payment.subscription_id]) for payment in latest]

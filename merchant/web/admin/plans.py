@@ -1,0 +1,116 @@
+"""Listing, creating and changing plans."""
+
+from flask import Blueprint, redirect, render_template, request, url_for
+from flask.typing import ResponseReturnValue
+
+from merchant import catalog, inputs
+from merchant.api import parsing
+from merchant.context import Context
+from merchant.rules.records import Plan, Product
+from merchant.storage import tables
+from merchant.web import forms
+from merchant.web.admin import figures
+
+TERMS: dict[str, forms.Reader] = {
+    "name": str,
+    "product_id": str,
+    "trial_days": forms.number,
+    "retry_days": forms.numbers,
+    "grace_days": forms.number,
+    "max_wait_days": forms.number,
+    "quota": forms.number,
+    "over_quota": str,
+    "features": forms.lines,
+    "activate_on": str,
+}
+FIXED: dict[str, forms.Reader] = {
+    "id": str,
+    "gateway_plan_id": forms.number,
+    "chain_id": forms.number,
+    "chain_family": str,
+    "amount": str,
+    "currency": str,
+    "decimals": forms.number,
+    "interval_unit": str,
+    "interval_count": forms.number,
+}
+DONE = {
+    "created": "The plan is created.",
+    "saved": "The plan is saved.",
+    "archive": "The plan is archived. Its subscriptions go on.",
+    "restore": "The plan takes new subscriptions again.",
+}
+
+
+def add_routes(admin: Blueprint, context: Context) -> None:
+    @admin.get("/plans")
+    def plans() -> str:
+        columns = tables.plans.c
+        with context.database.read() as tx:
+            found = tx.find(Plan, order_by=[columns.archived, columns.name])
+            renewing = figures.census(tx).renewing
+        notice = DONE.get(request.args.get("done", ""))
+        return render_template("admin/plans.html", plans=found, renewing=renewing, notice=notice)
+
+    # Not under /plans/, where any word may be a plan's ID.
+    @admin.route("/new-plan", methods=["GET", "POST"])
+    def new_plan() -> ResponseReturnValue:
+        if request.method != "POST":
+            return _form(context, None)
+        try:
+            new = parsing.parse(inputs.NewPlan, _terms() | forms.filled(FIXED))
+            with context.database.write() as tx:
+                catalog.create_plan(tx, new, context.clock.now())
+        except forms.REFUSALS as error:
+            return _form(context, None, forms.problem_of(error))
+        return redirect(url_for(".plans", done="created"), 303)
+
+    @admin.route("/plans/<id>", methods=["GET", "POST"])
+    def plan(id: str) -> ResponseReturnValue:
+        if request.method != "POST":
+            return _form(context, id)
+        try:
+            update(id, parsing.parse(inputs.PlanUpdate, _terms()))
+        except forms.REFUSALS as error:
+            return _form(context, id, forms.problem_of(error))
+        return redirect(url_for(".plans", done="saved"), 303)
+
+    @admin.post("/plans/<id>/<any(archive, restore):action>")
+    def archive_plan(id: str, action: str) -> ResponseReturnValue:
+        update(id, inputs.PlanUpdate(archived=action == "archive"))
+        return redirect(url_for(".plans", done=action), 303)
+
+    def update(id: str, change: inputs.PlanUpdate) -> None:
+        with context.database.write() as tx:
+            catalog.update_plan(tx, id, change, context.clock.now())
+
+
+def _terms() -> dict[str, object]:
+    """A field that is left blank is emptied, or else refused: it never keeps a hidden value."""
+    empty: dict[str, object] = {"product_id": None, "quota": None, "retry_days": [], "features": []}
+    sent = [name for name in TERMS if name in request.form]
+    return {name: empty.get(name, "") for name in sent} | forms.filled(TERMS)
+
+
+def _form(
+    context: Context, id: str | None, problem: forms.Problem | None = None
+) -> tuple[str, int]:
+    with context.database.read() as tx:
+        plan = tx.require(Plan, id) if id else None
+        products = tx.find(Product, order_by=[tables.products.c.name])
+    terms = plan or inputs.PlanTerms()
+    values = {name: getattr(terms, name, None) for name in TERMS} | {
+        "retry_days": ", ".join(map(str, terms.retry_days)),
+        "features": "\n".join(terms.features),
+        "currency": "USDT",
+        "interval_unit": "month",
+        "interval_count": 1,
+    }
+    page = render_template(
+        "admin/plan.html",
+        plan=plan,
+        products=[each for each in products if not each.archived or each.id == terms.product_id],
+        values=request.form if problem else values,
+        problem=problem,
+    )
+    return page, problem.status if problem else 200

@@ -1,0 +1,110 @@
+"""The "Needs attention" page, and the remedies behind its buttons."""
+
+import logging
+
+from flask import Blueprint, abort, redirect, render_template, request, url_for
+from flask.typing import ResponseReturnValue
+
+from merchant import inputs, webhooks
+from merchant.context import Context
+from merchant.jobs import tracking
+from merchant.rules.alerts import AlertKind
+from merchant.rules.errors import InvalidValue, NotAllowed
+from merchant.storage import alerts, controls, inbox
+from merchant.storage.records import Endpoint
+from merchant.storage.tables import deliveries, endpoints
+from merchant.storage.transaction import Transaction
+from merchant.web import forms
+from merchant.web.admin import attention
+
+log = logging.getLogger(__name__)
+
+DONE = {
+    "hold-billing": "Billing is on hold. Charges already in flight still settle.",
+    "release-billing": "Billing is running again.",
+    "replay-callbacks": "The callbacks are queued. Any that still do not fit will come back here.",
+    "dismiss-callbacks": "The callbacks are dismissed.",
+    "release-batch": "The batch is released, and what is still due will be charged again.",
+    "replay-webhooks": "Everything that the endpoint has not received is queued.",
+    "dismiss": "The alert is dismissed.",
+}
+AFTER_RESTORE = (
+    "Run `paycycle-merchant billing release`. It first checks the gateway and the signer for "
+    "charges that this database has not seen."
+)
+
+
+class Hold(inputs.Input):
+    reason: inputs.Name
+
+
+def add_routes(admin: Blueprint, context: Context) -> None:
+    @admin.get("/attention")
+    def needs_attention() -> str:
+        return _page(context)
+
+    @admin.post("/attention/<action>")
+    def remedy(action: str) -> ResponseReturnValue:
+        subject = request.form.get("subject", "")
+        try:
+            if action == "release-batch":
+                _release_batch(context, subject)
+            else:
+                with context.database.write() as tx:
+                    _apply(tx, action, subject, context.clock.now())
+        except forms.REFUSALS as error:
+            problem = forms.problem_of(error)
+            return _page(context, problem), problem.status
+        log.info("an operator applied a remedy", extra={"remedy": action, "subject": subject})
+        return redirect(url_for(".needs_attention", done=action), 303)
+
+
+def _page(context: Context, problem: forms.Problem | None = None) -> str:
+    with context.database.read() as tx:
+        concerns = attention.gather(tx, context.clock.now())
+        hold = controls.current_hold(tx)
+        listeners = tx.find(Endpoint, order_by=[endpoints.c.id])
+    return render_template(
+        "admin/attention.html",
+        concerns=concerns,
+        dismissible=attention.DISMISSIBLE,
+        hold=hold,
+        after_restore=AFTER_RESTORE if hold and hold.reconcile_after else None,
+        endpoints={each.id: (webhooks.origin(each.url), each) for each in listeners},
+        notice=DONE.get(request.args.get("done", "")),
+        problem=problem,
+    )
+
+
+def _release_batch(context: Context, id: str) -> None:
+    if request.form.get("checked") != "yes":
+        raise InvalidValue(None, "confirm that the batch cannot land before you release it")
+    tracking.release(context, id)
+
+
+def _apply(tx: Transaction, action: str, subject: str, now: int) -> None:
+    match action:
+        case "hold-billing":
+            controls.hold_billing(tx, forms.read(Hold, {"reason": str}).reason, now)
+        case "release-billing":
+            if (hold := controls.current_hold(tx)) and hold.reconcile_after:
+                raise NotAllowed("not_reconciled", AFTER_RESTORE)
+            controls.release_billing(tx)
+        case "replay-callbacks":
+            inbox.replay_set_aside(tx)
+            alerts.solve(tx, AlertKind.CALLBACK_SET_ASIDE, "callbacks")
+        case "dismiss-callbacks":
+            inbox.dismiss_set_aside(tx)
+            alerts.solve(tx, AlertKind.CALLBACK_SET_ASIDE, "callbacks")
+        case "replay-webhooks":
+            tx.require(Endpoint, subject, lock=True).enabled = True
+            missed = deliveries.c.endpoint_id == subject, deliveries.c.status != "delivered"
+            tx.execute(
+                deliveries.update().where(*missed).values(status="pending", next_attempt_at=now)
+            )
+        case "dismiss":
+            if (kind := request.form.get("kind")) not in attention.DISMISSIBLE:
+                raise NotAllowed("invalid_state", "this alert closes only when its cause is gone")
+            alerts.solve(tx, AlertKind(kind), subject)
+        case _:
+            abort(404, "There is no such remedy.")

@@ -1,0 +1,75 @@
+"""Finding subscriptions by whatever the operator has in hand."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import sqlalchemy as sa
+
+from merchant.storage.tables import (
+    attempts,
+    authorizations,
+    batches,
+    customers,
+    events,
+    intents,
+    payments,
+    subscriptions,
+)
+from merchant.storage.transaction import Condition, Transaction
+
+MOST_MATCHES = 1000
+_HASH = re.compile(r"(?:0x)?([0-9a-f]{64})")
+
+Query = sa.Select[Any]
+
+
+def matches(tx: Transaction, text: str) -> set[str]:
+    """The IDs of matching subscriptions. Each kind of match stops at `MOST_MATCHES`."""
+    found: set[str] = set()
+    for query in _queries(tx, text):
+        found.update(tx.execute(query.limit(MOST_MATCHES)).scalars())
+    return found
+
+
+def caseless(column: sa.Column[str], text: str) -> Condition:
+    return sa.func.lower(column) == sa.func.lower(text)
+
+
+def _queries(tx: Transaction, text: str) -> Iterator[Query]:
+    ours = sa.select(subscriptions.c.id)
+    yield ours.where(subscriptions.c.id == text)
+    for table in (authorizations, intents, attempts, payments, events):
+        yield sa.select(table.c.subscription_id).where(table.c.id == text)
+    yield sa.select(attempts.c.subscription_id).where(attempts.c.batch_id == text)
+
+    for condition in (
+        customers.c.id == text,
+        customers.c.external_id == text,
+        _starts_with(tx, customers.c.email, text),
+        _starts_with(tx, customers.c.name, text),
+    ):
+        theirs = sa.select(customers.c.id).where(condition).limit(MOST_MATCHES)
+        yield ours.where(subscriptions.c.customer_id.in_(theirs))
+
+    authorized = sa.select(authorizations.c.subscription_id)
+    yield authorized.where(authorizations.c.gateway_key == text)
+    # A shorter start, such as the T of a name, would match every wallet on a chain.
+    if len(text) >= 6:
+        yield authorized.where(_starts_with(tx, authorizations.c.wallet, text))
+
+    if match := _HASH.fullmatch(text.lower()):
+        yield authorized.where(authorizations.c.user_hash == match[1])
+        yield sa.select(payments.c.subscription_id).where(payments.c.tx_hash == match[1])
+        # Only its batch knows a transaction that failed, is in flight or was replaced.
+        hashes = sa.type_coerce(batches.c.tx_hashes, sa.Text)
+        sent = sa.select(batches.c.id).where(hashes.contains(match[1]))
+        yield sa.select(attempts.c.subscription_id).where(attempts.c.batch_id.in_(sent))
+
+
+def _starts_with(tx: Transaction, column: sa.Column[str], text: str) -> Condition:
+    """In the form for which each database uses the index on the lowered column."""
+    lowered = sa.func.lower(column)
+    if tx.is_postgres:
+        return lowered.like(sa.func.lower(re.sub(r"([\\%_])", r"\\\1", text) + "%"))
+    return lowered.between(sa.func.lower(text), sa.func.lower(text + "\U0010ffff"))

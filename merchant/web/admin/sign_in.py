@@ -1,0 +1,105 @@
+"""Signing in and out, and the guard before every other page of the dashboard."""
+
+import logging
+import re
+import secrets
+
+from flask import (
+    Blueprint,
+    Response,
+    abort,
+    g,
+    make_response,
+    redirect,
+    render_template,
+    request,
+    url_for,
+)
+from flask.typing import ResponseReturnValue
+
+from merchant.context import Context
+from merchant.rules.calendar import DAY
+from merchant.web import forms, wording
+from merchant.web.admin.sessions import SESSION_SECONDS, Sessions, Throttled
+from paycycle.xpay import same_secret
+
+log = logging.getLogger(__name__)
+
+# Before sign-in it holds a random value, to which the sign-in form's CSRF token is tied.
+SESSION_COOKIE = "paycycle_session"
+DEVICE_COOKIE = "paycycle_device"
+DEVICE_SECONDS = 180 * DAY
+
+
+def add_routes(admin: Blueprint, context: Context) -> None:
+    sessions, settings = Sessions(context), context.settings
+
+    def set_cookie(response: Response, name: str, value: str, seconds: int) -> None:
+        forms.set_cookie(response, settings, name, value, "/admin", seconds)
+
+    def has_csrf_token() -> bool:
+        expected = sessions.csrf_token(_cookie())
+        return bool(_cookie()) and same_secret(request.form.get("csrf_token", ""), expected)
+
+    def form(problem: forms.Problem | None = None) -> Response:
+        cookie = _cookie() or secrets.token_urlsafe(32)
+        g.csrf_token = sessions.csrf_token(cookie)
+        uses_token = not settings.merchant_admin_password
+        page = render_template("admin/sign_in.html", problem=problem, uses_token=uses_token)
+        response = make_response(page, problem.status if problem else 200)
+        if not _cookie():
+            set_cookie(response, SESSION_COOKIE, cookie, SESSION_SECONDS)
+        return response
+
+    @admin.before_request
+    def guard() -> ResponseReturnValue | None:
+        if request.endpoint == "pages.admin.sign_in":
+            return None
+        if not sessions.is_open(_cookie()):
+            wanted = request.full_path.removesuffix("?") if request.method == "GET" else "/admin"
+            return redirect(url_for(".sign_in", next=None if wanted == "/admin" else wanted), 303)
+        if request.method == "POST" and not has_csrf_token():
+            abort(403, "This form is out of date. Reload its page and try again.")
+        g.csrf_token = sessions.csrf_token(_cookie())
+        return None
+
+    @admin.route("/sign-in", methods=["GET", "POST"])
+    def sign_in() -> ResponseReturnValue:
+        if request.method != "POST":
+            return redirect(_next_page(), 303) if sessions.is_open(_cookie()) else form()
+        if not has_csrf_token():
+            return form(forms.Problem(403, "This form was out of date, or cookies are off."))
+        address, device = request.remote_addr or "", request.cookies.get(DEVICE_COOKIE, "")
+        try:
+            token = sessions.sign_in(request.form.get("password", ""), address, device)
+        except Throttled as throttled:
+            wait = wording.span(throttled.seconds + 59)
+            response = form(forms.Problem(429, f"Too many tries. Try again in {wait}."))
+            response.headers["Retry-After"] = str(throttled.seconds)
+            return response
+        if token is None:
+            log.warning("refused a sign-in", extra={"address": address})
+            return form(forms.Problem(403, "That password is wrong.", "password"))
+        log.info("an operator signed in", extra={"address": address})
+        response = make_response(redirect(_next_page(), 303))
+        set_cookie(response, SESSION_COOKIE, token, SESSION_SECONDS)
+        set_cookie(response, DEVICE_COOKIE, sessions.new_device(), DEVICE_SECONDS)
+        return response
+
+    @admin.post("/sign-out")
+    def sign_out() -> Response:
+        sessions.sign_out(_cookie())
+        response = make_response(redirect(url_for(".sign_in"), 303))
+        set_cookie(response, SESSION_COOKIE, "", 0)
+        return response
+
+
+def _cookie() -> str:
+    return request.cookies.get(SESSION_COOKIE, "")
+
+
+def _next_page() -> str:
+    """Only ever a page of the dashboard."""
+    wanted = request.args.get("next", "")
+    is_ours = re.fullmatch(r"/admin(/[\w-][\w.-]*)*(\?[!-~]*)?", wanted, re.ASCII)
+    return request.script_root + (wanted if is_ours else "/admin")

@@ -1,0 +1,198 @@
+"""The list of subscriptions, one subscription, and what the operator can do to it."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from flask import Blueprint, abort, redirect, render_template, request, url_for
+from flask.typing import ResponseReturnValue
+from pydantic import ConfigDict, Field
+
+from merchant import inputs, links, subscribing, views
+from merchant.api import parsing
+from merchant.context import Context
+from merchant.rules import actions, changes, endings, schedule
+from merchant.rules.account import Account
+from merchant.rules.alerts import REMEDIES, Alert
+from merchant.rules.errors import RuleError
+from merchant.rules.records import Change, Customer, EndReason, Plan, Status, Subscription
+from merchant.storage import accounts, tables
+from merchant.storage.transaction import Transaction
+from merchant.web import forms
+from merchant.web.admin import search, timeline
+from merchant.web.portal import standing
+
+PAGE_SIZE = 25
+DONE = {
+    "created": "The link is ready. Send it to the customer.",
+    "cancel": "Cancelled. No new charge will be sent.",
+    "pause": "Paused.",
+    "resume": "Resumed.",
+    "reactivate": "Reactivated.",
+    "retry": "The payment will be tried again within seconds.",
+    "pay": "The payment is approved, and will be charged within seconds.",
+    "payment-link": "The link is ready. Send it to the customer.",
+    "change-plan": "The link is ready. The plan changes once the customer approves it.",
+}
+
+
+class Filters(inputs.Input):
+    q: Annotated[str, Field(max_length=254)] | None = None
+    status: Annotated[Status, Field(strict=False)] | None = None
+    plan_id: inputs.Name | None = None
+    before: inputs.Name | None = None
+    after: inputs.Name | None = None
+
+
+class TimelinePage(inputs.Input):
+    model_config = ConfigDict(strict=False)
+
+    page: int = Field(1, ge=1, le=1000)
+
+
+def _cancel(account: Account) -> None:
+    options = forms.read(inputs.Cancellation, {"immediately": lambda text: text == "yes"})
+    endings.cancel(account, EndReason.REQUESTED, immediately=options.immediately)
+
+
+def _pause(account: Account) -> None:
+    actions.pause(account, forms.read(inputs.Pause, {"resume_at": str}).resume_at)
+
+
+CHANGES: dict[str, Callable[[Account], None]] = {
+    "cancel": _cancel,
+    "pause": _pause,
+    "resume": actions.resume,
+    "reactivate": actions.reactivate,
+    "retry": actions.retry,
+    "pay": lambda account: actions.pay(account, request.form.get("intent_id", "")),
+}
+
+
+def add_routes(admin: Blueprint, context: Context) -> None:
+    @admin.get("/subscriptions")
+    def subscriptions() -> str:
+        with context.database.read() as tx:
+            listing = _listing(tx, _query(Filters))
+        return render_template("admin/subscriptions.html", **listing)
+
+    @admin.get("/subscriptions/<id>")
+    def subscription(id: str) -> str:
+        return _detail(context, id)
+
+    @admin.post("/subscriptions/<id>/<action>")
+    def act(id: str, action: str) -> ResponseReturnValue:
+        try:
+            if action in CHANGES:
+                now = context.clock.now()
+                with context.database.write() as tx, accounts.changing_one(tx, id, now) as account:
+                    CHANGES[action](account)
+            elif shown := _make_link(context, id, action):
+                return _detail(context, id, **shown)
+        except forms.REFUSALS as error:
+            problem = forms.problem_of(error)
+            return _detail(context, id, problem=problem), problem.status
+        return redirect(url_for(".subscription", id=id, done=action), 303)
+
+
+def _query(model: type[parsing.Model]) -> parsing.Model:
+    given = {name: request.args.get(name, "").strip() for name in model.model_fields}
+    return parsing.parse(model, {name: text for name, text in given.items() if text})
+
+
+def _listing(tx: Transaction, filters: Filters) -> dict[str, Any]:
+    """Pages are found by ID, so the last costs no more than the first."""
+    columns = tables.subscriptions.c
+    chosen = filters.model_dump(include={"status", "plan_id"}, exclude_none=True)
+    where = [columns[name] == value for name, value in chosen.items()]
+    found = search.matches(tx, filters.q) if filters.q else None
+    if found is not None:
+        where.append(columns.id.in_(found))
+    if filters.after:
+        where.append(columns.id > filters.after)
+    elif filters.before:
+        where.append(columns.id < filters.before)
+    order = columns.id if filters.after else columns.id.desc()
+    rows = tx.find(Subscription, *where, order_by=[order], limit=PAGE_SIZE + 1)
+    more, rows = len(rows) > PAGE_SIZE, rows[:PAGE_SIZE]
+    customers = tx.find_in(Customer, "id", {row.customer_id for row in rows})
+    return {
+        "rows": rows[::-1] if filters.after else rows,
+        "has_newer": more if filters.after else bool(filters.before),
+        "has_older": more or bool(filters.after),
+        "is_partial": len(found or ()) >= search.MOST_MATCHES,
+        "kept": filters.model_dump(exclude={"before", "after"}, exclude_none=True),
+        "customers": {customer.id: customer for customer in customers},
+        "plans": {plan.id: plan for plan in tx.find(Plan, order_by=[tables.plans.c.name])},
+        "statuses": list(Status),
+        "next_payment_at": schedule.next_payment_at,
+    }
+
+
+def _make_link(context: Context, id: str, action: str) -> dict[str, Any] | None:
+    """Returns what the page must show now, because it is not stored."""
+    now = context.clock.now()
+    with context.database.read() as tx:
+        account = accounts.read(tx, id, now)
+    plan, change = account.plan, Change.KEEP
+    match action:
+        case "portal-link":
+            link = links.portal_link(context.settings, account.subscription.customer_id, now)
+            return {"portal_link": link}
+        case "unsubscribe-link":
+            options = forms.read(inputs.UnsubscribeOptions, {"authorization_id": str})
+            return {"unsubscribe_link": subscribing.unsubscribe_link(context, account, options)}
+        case "change-plan":
+            wish = _plan_change()
+            with context.database.read() as tx:
+                plan, change = subscribing.usable_plan(tx, wish.plan_id), wish.change
+            changes.check_plan_change(account, plan, change)
+            if wish.preview:
+                start = changes.new_billing_start(account, plan, change)
+                return {"preview": {"plan": plan, "change": change, "start": start}}
+        case unknown if unknown != "payment-link":
+            abort(404, "There is no such action.")
+    draft = subscribing.draft_link(context, account, plan, change)
+    with context.database.write() as tx:
+        subscribing.store_link(tx, draft, now)
+    return None
+
+
+def _plan_change() -> inputs.PlanChange:
+    values = forms.filled({"plan_id": str, "preview": bool})
+    if (way := request.form.get("change", Change.BILL_NOW)) != Change.BILL_NOW:
+        values[way] = True
+    return parsing.parse(inputs.PlanChange, values)
+
+
+def _detail(context: Context, id: str, **shown: Any) -> str:
+    page = _query(TimelinePage).page
+    with context.database.read() as tx:
+        account = accounts.read(tx, id, context.clock.now())
+        customer = tx.require(Customer, account.subscription.customer_id)
+        entries, has_older = timeline.page_of(tx, account, page)
+        plans = tx.find(Plan, ~tables.plans.c.archived, order_by=[tables.plans.c.name])
+        columns = tables.alerts.c
+        subjects = columns.subject.in_([id, account.authorization.id])
+        alerts = tx.find(Alert, columns.kind.in_(REMEDIES), subjects)
+    blank = dict.fromkeys(("problem", "portal_link", "unsubscribe_link", "preview"))
+    return render_template(
+        "admin/subscription.html",
+        it=standing(account),
+        customer=customer,
+        entries=entries,
+        page=page,
+        has_older=has_older,
+        alerts=map(views.alert, alerts),
+        other_plans=[plan for plan in plans if _can_change_to(account, plan)],
+        qr_code=views.qr_code,
+        notice=DONE.get(request.args.get("done", "")),
+        **blank | shown,
+    )
+
+
+def _can_change_to(account: Account, plan: Plan) -> bool:
+    try:
+        changes.check_plan_change(account, plan, Change.BILL_NOW)
+    except RuleError:
+        return False
+    return True

@@ -1,0 +1,107 @@
+"""A subscription's callbacks, attempts, payments and events as one list, newest first."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from merchant.rules.account import Account
+from merchant.rules.records import Attempt, AttemptStatus, Fault, Payment, Plan
+from merchant.storage import tables
+from merchant.storage.records import Callback, Event
+from merchant.storage.transaction import R, Transaction
+from merchant.web import wording
+
+PAGE_SIZE = 50
+
+Tone = Literal["good", "bad", "warn", "plain"]
+_ATTEMPTS: dict[AttemptStatus, tuple[str, Tone]] = {
+    AttemptStatus.CLAIMED: ("Charge handed to the signer", "warn"),
+    AttemptStatus.SENT: ("Charge sent, not final yet", "warn"),
+    AttemptStatus.MINED: ("Charge mined, waiting for the gateway", "warn"),
+    AttemptStatus.UNKNOWN: ("Charge with an unknown outcome", "warn"),
+    AttemptStatus.SUCCEEDED: ("Charge went through", "plain"),
+    AttemptStatus.FAILED: ("Charge failed", "bad"),
+    AttemptStatus.VOIDED: ("Charge withdrawn before signing", "plain"),
+    AttemptStatus.RELEASED: ("Charge released", "plain"),
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    kind: Literal["callback", "attempt", "payment", "event"]
+    at: int
+    order: str  # within one second
+    title: str
+    tone: Tone = "plain"
+    note: str | None = None
+    plan: Plan | None = None
+    hashes: list[str] = field(default_factory=list)
+    body: str | None = None
+
+
+def page_of(tx: Transaction, account: Account, page: int) -> tuple[list[Entry], bool]:
+    """One page of entries, and whether older ones follow."""
+    end = page * PAGE_SIZE
+
+    def newest(kind: type[R]) -> list[R]:
+        columns = tables.TABLE_OF[kind].c
+        own = columns.subscription_id == account.subscription.id
+        return tx.find(kind, own, order_by=[columns.id.desc()], limit=end + 1)
+
+    plans = {each.id: account.plans[each.plan_id] for each in account.authorizations}
+    entries = [
+        *(_attempt(each, plans[each.authorization_id]) for each in newest(Attempt)),
+        *(_payment(each, plans[each.authorization_id]) for each in newest(Payment)),
+        *map(_event, newest(Event)),
+    ]
+    entries += [_callback(each, entries) for each in newest(Callback)]
+    entries.sort(key=lambda entry: (entry.at, entry.order), reverse=True)
+    return entries[end - PAGE_SIZE : end], len(entries) > end
+
+
+def _attempt(attempt: Attempt, plan: Plan) -> Entry:
+    title, tone = _ATTEMPTS[attempt.status]
+    if attempt.fault is Fault.OURS:
+        title, tone = "Charge failed on our side", "warn"
+    at, order = attempt.created_at, _order(attempt.id)
+    return Entry("attempt", at, order, title, tone, attempt.reason, plan, attempt.tx_hashes)
+
+
+def _payment(payment: Payment, plan: Plan) -> Entry:
+    title, note = f"Received {wording.money(payment.amount, plan)}", None
+    if payment.source != "callback":
+        how = "Imported" if payment.source == "import" else "Found by polling"
+        note = f"{how}, and booked at the plan's amount."
+    elif payment.amount < plan.amount:
+        note = f"Less than the plan's {wording.money(plan.amount, plan)}, so it bought nothing."
+    tone: Tone = "warn" if payment.amount < plan.amount else "good"
+    at, order = payment.created_at, _order(payment.id)
+    return Entry("payment", at, order, title, tone, note, plan, [payment.tx_hash])
+
+
+def _event(event: Event) -> Entry:
+    title = wording.label(event.type.replace(".", " "))
+    return Entry("event", event.created_at, _order(event.id), title, body=event.body)
+
+
+def _callback(callback: Callback, others: list[Entry]) -> Entry:
+    """Its ID holds no time, so within its second it goes just after what could have caused it."""
+    summary, at = callback.summary or "", callback.received_at
+    causes = [
+        each.order
+        for each in others
+        if each.at == at
+        and (
+            each.title == "Subscription created" or (each.kind == "attempt" and "charge" in summary)
+        )
+    ]
+    order = f"{max(causes, default='')} {callback.id:020}"
+    body = callback.body.decode(errors="replace")
+    entry = Entry("callback", at, order, f"Gateway: {summary}", body=body)
+    if callback.status in ("set_aside", "dismissed"):
+        return replace(entry, title="Callback set aside", tone="warn", note=summary)
+    return entry if callback.status == "applied" else replace(entry, note="Not applied yet.")
+
+
+def _order(id: str) -> str:
+    """What follows an ID's prefix sorts by the time at which it was made."""
+    return id.partition("_")[2]

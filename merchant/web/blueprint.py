@@ -1,0 +1,101 @@
+"""What all pages share: templates, the stylesheet, security headers and error pages."""
+
+import hashlib
+from pathlib import Path
+
+from flask import Blueprint, Flask, Response, abort, make_response, render_template, request
+from jinja2 import StrictUndefined
+from werkzeug.exceptions import HTTPException
+
+from merchant.api.parsing import MAX_BODY_BYTES, require_storable
+from merchant.context import Context
+from merchant.links import BadLink
+from merchant.web import portal, returns, wording
+from merchant.web.admin.blueprint import admin_blueprint
+from merchant.web.forms import problem_of
+from merchant.webhooks import origin
+
+CUSTOMER_PAGES = ("portal", "subscribed", "unsubscribed")
+POLICY = (
+    "default-src 'none'; style-src 'self'; img-src 'self' data:; base-uri 'none'; "
+    "frame-ancestors 'none'; form-action 'self' {gateway}"
+)
+STYLESHEET = Path(__file__).with_name("static") / "pages.css"
+
+
+def register_pages(app: Flask, context: Context) -> None:
+    settings = context.settings
+    pages = Blueprint(
+        "pages",
+        __name__,
+        template_folder="templates",
+        static_folder="static",
+        static_url_path="/assets",
+    )
+    pages.register_blueprint(admin_blueprint(context), url_prefix="/admin")
+    pages.register_blueprint(portal.blueprint(context))
+    pages.register_blueprint(returns.blueprint(context))
+    pages.before_request(_refuse_bad_requests)
+    app.register_blueprint(pages)
+
+    app.jinja_env.undefined = StrictUndefined
+    app.jinja_env.trim_blocks = app.jinja_env.lstrip_blocks = True
+    app.jinja_env.filters.update(wording.FILTERS)
+    app.jinja_env.globals.update(
+        explorer_url=lambda plan, tx_hash: wording.explorer_url(settings, plan, tx_hash),
+        is_sandbox=settings.pay_env == "sandbox",
+        style_version=hashlib.sha256(STYLESHEET.read_bytes()).hexdigest()[:12],
+    )
+    # A browser holds the redirect that follows a form to `form-action` too.
+    policy = POLICY.format(gateway=origin(settings.page_url))
+
+    @app.after_request
+    def protect(response: Response) -> Response:
+        if is_page():
+            response.headers.update(
+                {
+                    "Content-Security-Policy": policy,
+                    "Cache-Control": "no-store",
+                    "Referrer-Policy": "no-referrer",
+                    "X-Content-Type-Options": "nosniff",
+                    "X-Frame-Options": "DENY",
+                    "X-Robots-Tag": "noindex",
+                }
+            )
+        elif request.endpoint == "pages.static" and response.status_code in (200, 304):
+            response.headers["Cache-Control"] = "public, max-age=86400"
+        return response
+
+
+def is_page() -> bool:
+    """Judged by the path, since a request that matches no route has no blueprint."""
+    return _section() in ("admin", *CUSTOMER_PAGES)
+
+
+def error_page(error: Exception) -> Response:
+    for_customer = _section() in CUSTOMER_PAGES
+    unrouted = request.url_rule is None and getattr(error, "code", None) == 404
+    if isinstance(error, BadLink) or (for_customer and unrouted):
+        status, title = 404, "This link is not valid"
+        message = "It may have expired. Go back to where you found it and ask for a new one."
+    else:
+        status, message, _ = problem_of(error, for_customer=for_customer)
+        title = "Not found" if status == 404 else "That did not work"
+    page = render_template("error.html", title=title, message=message, for_customer=for_customer)
+    response = make_response(page, status)
+    if isinstance(error, HTTPException):
+        response.headers.extend(pair for pair in error.get_headers() if pair[0] != "Content-Type")
+    return response
+
+
+def _section() -> str:
+    return request.path.split("/")[1]
+
+
+def _refuse_bad_requests() -> None:
+    request.max_content_length = MAX_BODY_BYTES
+    if request.method == "POST" and request.headers.get("Sec-Fetch-Site") == "cross-site":
+        abort(403, "Forms from other sites are refused.")
+    # A token is judged by its signature alone.
+    path = {name: value for name, value in (request.view_args or {}).items() if name != "token"}
+    require_storable([path, request.args.to_dict(), request.form.to_dict()], "the request")

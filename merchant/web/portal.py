@@ -1,0 +1,169 @@
+"""The customer's own pages. The link is the only credential, so no cookie grants anything here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import sqlalchemy as sa
+from flask import Blueprint, Response, make_response, redirect, render_template, request, url_for
+from flask.typing import ResponseReturnValue
+
+from merchant import inputs, links, subscribing, views
+from merchant.context import Context
+from merchant.resources import Quota
+from merchant.rules import access, actions, endings, schedule, states
+from merchant.rules.account import Account
+from merchant.rules.calendar import DAY
+from merchant.rules.errors import NotFound
+from merchant.rules.records import (
+    Authorization,
+    Change,
+    Customer,
+    EndReason,
+    Payment,
+    Plan,
+    Status,
+    Subscription,
+)
+from merchant.storage import accounts
+from merchant.storage.tables import payments, subscriptions
+from merchant.storage.transaction import Condition
+from merchant.web import forms
+
+# Lets the page to which the gateway redirects offer the way back.
+COOKIE = "paycycle_portal"
+PAYMENTS_PER_PAGE = 24
+CHANGES: dict[str, Callable[[Account], None]] = {
+    "cancel": lambda account: endings.cancel(account, EndReason.REQUESTED),
+    "reactivate": actions.reactivate,
+    "retry": actions.retry,
+}
+DONE = {
+    "cancel": "Your subscription is cancelled.",
+    "reactivate": "Your subscription is back on.",
+    "retry": "We are trying the payment again. Reload this page in a minute to see the result.",
+}
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What a page says about a subscription, and what it may offer."""
+
+    account: Account
+    access: access.Access
+    next_payment_at: int | None
+    paid_end: int | None
+    quota: Quota | None
+    open_link: Authorization | None
+    revocable: list[Authorization]
+    is_live: bool
+    can_retry: bool
+    can_reactivate: bool
+
+
+def standing(account: Account) -> Standing:
+    return Standing(
+        account=account,
+        access=access.access_of(account),
+        next_payment_at=schedule.next_payment_at(account.subscription),
+        paid_end=endings.paid_end(account),
+        quota=views.quota([account]),
+        open_link=views.open_link(account),
+        revocable=subscribing.revocable(account),
+        is_live=account.subscription.status in states.LIVE,
+        can_retry=actions.can_retry(account),
+        can_reactivate=actions.can_reactivate(account),
+    )
+
+
+def blueprint(context: Context) -> Blueprint:
+    portal = Blueprint("portal", __name__, url_prefix="/portal/<token>")
+
+    @portal.get("")
+    def home(token: str) -> str:
+        return _home(context, token)
+
+    @portal.get("/<id>/cancel")
+    def confirm_cancel(token: str, id: str) -> ResponseReturnValue:
+        shown = standing(_own_account(context, token, id))
+        if not shown.is_live:
+            return redirect(url_for(".home", token=token))
+        return render_template("portal/cancel.html", token=token, it=shown)
+
+    @portal.post("/<id>/<any(cancel, reactivate, retry, wallet, revoke):action>")
+    def act(token: str, id: str, action: str) -> ResponseReturnValue:
+        account = _own_account(context, token, id)
+        try:
+            if action not in CHANGES:
+                return _leave_for_gateway(context, token, account, action)
+            now = context.clock.now()
+            with context.database.write() as tx, accounts.changing_one(tx, id, now) as account:
+                CHANGES[action](account)
+        except forms.REFUSALS as error:
+            problem = forms.problem_of(error, for_customer=True)
+            return _home(context, token, problem), problem.status
+        return redirect(url_for(".home", token=token, done=action), 303)
+
+    return portal
+
+
+def _home(context: Context, token: str, problem: forms.Problem | None = None) -> str:
+    now = context.clock.now()
+    customer_id = links.read_token(context.settings, "portal", token, now)
+    with context.database.read() as tx:
+        customer = tx.get(Customer, customer_id)
+        if customer is None:
+            raise links.BadLink
+        own = accounts.of_customer(tx, customer_id, now)[::-1]
+        theirs = sa.select(subscriptions.c.id).where(subscriptions.c.customer_id == customer_id)
+        where: list[Condition] = [payments.c.subscription_id.in_(theirs)]
+        if before := request.args.get("before"):
+            where.append(payments.c.id < before)
+        paid = tx.find(
+            Payment, *where, order_by=[payments.c.id.desc()], limit=PAYMENTS_PER_PAGE + 1
+        )
+        plans = tx.find_in(Plan, "id", {payment.plan_id for payment in paid})
+    own.sort(key=lambda account: account.subscription.status is Status.EXPIRED)
+    return render_template(
+        "portal/home.html",
+        token=token,
+        customer=customer,
+        standings=list(map(standing, own)),
+        payments=paid[:PAYMENTS_PER_PAGE],
+        has_older=len(paid) > PAYMENTS_PER_PAGE,
+        plans={plan.id: plan for plan in plans},
+        notice=DONE.get(request.args.get("done", "")),
+        problem=problem,
+    )
+
+
+def _own_account(context: Context, token: str, id: str) -> Account:
+    """Another customer's subscription gets the same answer as one that does not exist."""
+    now = context.clock.now()
+    customer_id = links.read_token(context.settings, "portal", token, now)
+    with context.database.read() as tx:
+        subscription = tx.get(Subscription, id)
+        if subscription is None or subscription.customer_id != customer_id:
+            raise NotFound("subscription")
+        return accounts.read(tx, id, now)
+
+
+def _leave_for_gateway(context: Context, token: str, account: Account, action: str) -> Response:
+    if action == "revoke":
+        options = forms.read(inputs.UnsubscribeOptions, {"authorization_id": str})
+        url = subscribing.unsubscribe_link(context, account, options).url
+    else:
+        url = _wallet_link(context, account).link_url or ""
+    response = make_response(redirect(url, 303))
+    forms.set_cookie(response, context.settings, COOKIE, token, "/", DAY)
+    return response
+
+
+def _wallet_link(context: Context, account: Account) -> Authorization:
+    """An open link is used again, unless a wallet has signed it and so tied it to itself."""
+    link = views.open_link(account)
+    if link and link.plan_id == account.plan.id and link.wallet is None:
+        return link
+    link = subscribing.draft_link(context, account, account.plan, Change.KEEP)
+    with context.database.write() as tx:
+        subscribing.store_link(tx, link, context.clock.now())
+    return link

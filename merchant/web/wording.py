@@ -1,0 +1,119 @@
+"""Amounts, times and states as people read them. Templates use these as filters."""
+
+import json
+import re
+from collections.abc import Callable
+
+from markupsafe import Markup, escape
+
+from merchant import views
+from merchant.rules.calendar import DAY, HOUR, iso, utc
+from merchant.rules.money import from_units
+from merchant.rules.records import Customer, Plan
+from merchant.settings import Settings
+
+_SPANS = ((DAY, "day"), (HOUR, "hour"), (60, "minute"), (1, "second"))
+
+
+def amount(units: int, decimals: int) -> str:
+    whole, point, fraction = from_units(units, decimals).partition(".")
+    return f"{int(whole):,}{point}{fraction}"
+
+
+def rounded(units: int, decimals: int, places: int = 2) -> str:
+    """For totals. What would round to nothing keeps its first two digits."""
+    step = 10 ** max(min(decimals - places, len(str(units)) - 2), 0)
+    if units * 10**places >= 10**decimals:
+        step = 10 ** max(decimals - places, 0)
+    return amount((units + step // 2) // step * step, decimals)
+
+
+def money(units: int, plan: Plan) -> str:
+    return f"{amount(units, plan.decimals)} {plan.currency}"
+
+
+def rhythm(plan: Plan) -> str:
+    if plan.interval_unit is None:
+        return "once"
+    if plan.interval_count == 1:
+        return f"per {plan.interval_unit}"
+    return f"every {counted(plan.interval_count, plan.interval_unit)}"
+
+
+def price(plan: Plan) -> str:
+    return f"{money(plan.amount, plan)} {rhythm(plan)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def span(seconds: float) -> str:
+    size, unit = next((each for each in _SPANS if seconds >= each[0]), _SPANS[-1])
+    return counted(max(int(seconds // size), 0), unit)
+
+
+def day(time: int) -> str:
+    return f"{utc(time).day} {utc(time):%b}"
+
+
+def date(time: int) -> Markup:
+    return _time(time, f"{day(time)} {utc(time).year}")
+
+
+def moment(time: int) -> Markup:
+    return _time(time, f"{day(time)} {utc(time):%Y, %H:%M} UTC")
+
+
+def label(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def sentence(text: str) -> str:
+    if not text:
+        return text
+    # An address or a setting's name at the start keeps its case.
+    start = text[0].upper() if re.match(r"[a-z]+[ :,]+(?!/)", text) else text[0]
+    return start + text[1:] + ("" if text.endswith((".", "?", "!")) else ".")
+
+
+def with_code(text: str) -> Markup:
+    """Text in which `backticks` mark commands."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def short(text: str) -> str:
+    return text if len(text) <= 18 else f"{text[:8]}…{text[-6:]}"
+
+
+def who(customer: Customer) -> str:
+    payer = views.customer(customer).payer_info if customer.payer_key else None
+    known = customer.name or customer.email or customer.external_id
+    return known or (payer and payer["agent_id"]) or customer.id
+
+
+def as_text(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def shown_hash(stored: str, plan: Plan) -> str:
+    return views.tx_hash(stored, plan.chain_family) or ""
+
+
+def explorer_url(settings: Settings, plan: Plan, stored_hash: str) -> str | None:
+    template = settings.merchant_explorers.get(str(int(plan.chain_id)))
+    # Imported history may carry any text in place of a hash.
+    if template and re.fullmatch(r"[0-9a-f]{64}", stored_hash):
+        return template.replace("{hash}", shown_hash(stored_hash, plan))
+    return None
+
+
+def _time(time: int, text: str) -> Markup:
+    return Markup('<time datetime="{0}" title="{0}">{1}</time>').format(iso(time), text)
+
+
+_ALL: tuple[Callable[..., object], ...] = (
+    *(amount, rounded, money, rhythm, price, counted, span, day, date, moment),
+    *(label, sentence, with_code, short, who, as_text, shown_hash),
+)
+FILTERS = {each.__name__: each for each in _ALL} | {"number": "{:,}".format}
