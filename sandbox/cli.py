@@ -115,10 +115,8 @@ def up(empty: bool, folder: Path, **options: Any) -> None:
     ):
         if not empty:
             label = f"Running the last {history.DAYS} days"
-            steps = history.DAYS // history.STEP_DAYS + 1
-            with click.progressbar(
-                history.live_through(stack), steps, label, file=sys.stderr
-            ) as days:
+            lived = history.live_through(stack)
+            with click.progressbar(lived, len(history.STOPS), label, file=sys.stderr) as days:
                 list(days)
         # History is made at a sprint. From here on the sandbox mostly waits for a person.
         stack.tron.node.block_seconds = stack.watcher.poll_seconds = 0.3
@@ -134,9 +132,9 @@ def up(empty: bool, folder: Path, **options: Any) -> None:
 
 def _directions(stack: "Stack") -> str:
     places = {
-        "Dashboard": f"{stack.merchant.url}/admin",
-        "API": f"{stack.merchant.url}/v1",
-        "Token": f"{stack.api_token}  (also the dashboard's password)",
+        "Dashboard": f"{stack.merchant.url}/admin  (sign in with the token as the password)",
+        "Token": stack.api_token,
+        "API": f"{stack.merchant.url}/v1  (send `Authorization: Bearer` and the token)",
         "Sandbox controls": stack.gateway_url,
         "EVM node": stack.evm.url,
         "TRON stand-in": stack.tron.url,

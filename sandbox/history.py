@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from sandbox.shop import Json, Shop
@@ -9,7 +10,8 @@ from sandbox.stack import Stack
 from sandbox.units import DAY
 
 DAYS = 96
-STEP_DAYS = 4
+# The days on which the clock stops. The last month, which the dashboard charts, is the finest.
+STOPS = (*range(0, 64, 4), *range(64, DAYS + 1, 2))
 
 _PRO = {"amount": "29.99", "quota": 1000, "features": ["reports", "api"]}
 PLANS: dict[str, dict[str, Any]] = {
@@ -22,10 +24,14 @@ PLANS: dict[str, dict[str, Any]] = {
     "Pro yearly": {"family": "evm", **_PRO, "amount": "299", "interval_unit": "year"},
 }
 
+# Customers are named by a word from each. The lengths share no factor, so no name repeats.
+_TREES = ("Alder", "Birch", "Cedar", "Hazel", "Juniper", "Larch", "Maple", "Rowan", "Willow")
+_TRADES = ("Analytics", "Design", "Games", "Labs", "Media", "Robotics", "Studio")
+
 
 @dataclass(frozen=True)
 class Story:
-    """One customer. Days count from the start, in multiples of `STEP_DAYS`."""
+    """One customer. Days count from the start, and are among `STOPS`."""
 
     joins: int
     plan: str
@@ -40,17 +46,28 @@ STORIES = (
     Story(8, "Pro on TRON", {12: "drain", 40: "fund", 96: "use"}),  # recovers
     Story(12, "Starter", {52: "unsubscribe"}),
     Story(16, "Team"),
+    Story(20, "Pro on TRON"),
     Story(20, "Pro", {72: "pause"}),
+    Story(24, "Pro"),
     Story(28, "Pro on TRON", {92: "cancel"}),  # keeps access until its period ends
     Story(32, "Starter"),
+    Story(36, "Pro"),
     Story(40, "Pro yearly"),
+    Story(44, "Pro"),
     Story(48, "Pro on TRON"),
     Story(52, "Starter", approves=False),  # its link lapses
+    Story(56, "Pro on TRON"),
     Story(60, "Pro", {64: "drain"}),  # is past due today
     Story(64, "Weekly pass"),
+    Story(68, "Starter"),
     Story(72, "Pro"),
+    Story(74, "Team"),
+    Story(78, "Pro on TRON"),
     Story(80, "Starter on TRON"),
+    Story(84, "Pro"),
     Story(88, "Team"),  # is on trial today
+    Story(90, "Pro on TRON"),
+    Story(94, "Pro", {96: "use"}),
     Story(96, "Starter"),
     Story(96, "Pro", approves=False),  # has an open link today
 )
@@ -65,9 +82,8 @@ def live_through(stack: Stack) -> Iterator[int]:
         for name, fields in PLANS.items()
     }
     subscriptions: dict[str, Json] = {}
-    for day in range(0, DAYS + 1, STEP_DAYS):
-        if day:
-            stack.advance(STEP_DAYS * DAY)
+    for earlier, day in pairwise((0, *STOPS)):
+        stack.advance((day - earlier) * DAY)
         for number, story in enumerate(STORIES, 1):
             if story.joins == day:
                 subscriptions[f"wallet-{number}"] = _join(shop, number, story, plans[story.plan])
@@ -80,7 +96,8 @@ def live_through(stack: Stack) -> Iterator[int]:
 
 
 def _join(shop: Shop, number: int, story: Story, plan: Json) -> Json:
-    name, email = f"Sample customer {number}", f"customer{number}@example.com"
+    tree, trade = _TREES[number % len(_TREES)], _TRADES[number % len(_TRADES)]
+    name, email = f"{tree} {trade}", f"billing@{tree}-{trade}.example".lower()
     customer = shop.post("/customers", name=name, email=email, external_id=f"sample-{number}")
     subscription = shop.post("/subscriptions", plan_id=plan["id"], customer_id=customer["id"])
     if story.approves:

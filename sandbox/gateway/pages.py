@@ -1,4 +1,4 @@
-"""The hosted pages on which a customer subscribes and unsubscribes, with test wallets."""
+"""The hosted pages: subscribing and unsubscribing with test wallets, and a small explorer."""
 
 from flask import Blueprint, abort, redirect, render_template, request
 from flask.typing import ResponseReturnValue
@@ -41,6 +41,16 @@ def blueprint(gateway: Gateway) -> Blueprint:
             return render_template("unsubscribe.html", link=link)
         payers.revoke(gateway, link.subscription)
         return _leave(link, "Revocation sent")
+
+    @pages.get("/tx/<int:chain_id>/<tx_hash>")
+    def transaction(chain_id: int, tx_hash: str) -> str:
+        network = gateway.networks.get(chain_id) or abort(404, "There is no such chain.")
+        wanted = tx_hash.lower().removeprefix("0x")
+        events = [e for e in network.billing.events() if e.tx_hash.removeprefix("0x") == wanted]
+        if not events:
+            message = "The contract has no log of it. It may be pending, replaced or reverted."
+            abort(404, message)
+        return render_template("transaction.html", network=network, events=events, gateway=gateway)
 
     return pages
 
