@@ -104,9 +104,10 @@ class PaycycleSigner:
 
     def __init__(self, url: str, secret: str, timeout: float) -> None:
         self._connection = _Connection(url, timeout, secret)
+        self.session = self._connection.session
 
     def close(self) -> None:
-        self._connection.session.close()
+        self.session.close()
 
     def submit(self, request: Request) -> BatchReport:
         body = {
@@ -155,9 +156,10 @@ class VendorSigner:
     def __init__(self, url: str, profile: Profile, timeout: float) -> None:
         self._connection = _Connection(url, timeout)
         self._profile = profile
+        self.session = self._connection.session
 
     def close(self) -> None:
-        self._connection.session.close()
+        self.session.close()
 
     def submit(self, request: Request) -> BatchReport:
         names = self._profile.tables["signer"]

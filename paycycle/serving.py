@@ -52,8 +52,15 @@ class Server:
     ) -> None:
         self._waitress.accepting = False
         self._waitress.task_dispatcher.shutdown(timeout=DRAIN_SECONDS)
-        # Sockets are closed by the loop's own thread, which ends when none is left.
-        self._waitress.trigger.pull_trigger(lambda: wasyncore.close_all(self._channels))
+        pulled = threading.Event()
+
+        def close_sockets() -> None:
+            pulled.wait()  # the trigger is one of them, and may not have been written to yet
+            wasyncore.close_all(self._channels)
+
+        # They are closed by the loop's own thread, which ends when none is left.
+        self._waitress.trigger.pull_trigger(close_sockets)
+        pulled.set()
         self._thread.join()
 
 

@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 # With two requests in hand, one batch is claimed while the signer works on the other.
 LANES = 2
 # How long after the signer's timeout another worker takes over a request with no answer.
-TAKEOVER_SECONDS = 10
+TAKEOVER_SECONDS = 2
 
 
 class Candidate(NamedTuple):

@@ -22,6 +22,7 @@ def book(account: Account, authorization: Authorization, charge: Charge) -> None
     authorization.last_tx_hash = charge.tx_hash
     for payment in account.payments:
         if payment.authorization_id == authorization.id and _is_same(payment, charge):
+            _retime(authorization, payment, charge)
             _correct(account, payment, charge)
             return
     plan = account.plans[authorization.plan_id]
@@ -48,6 +49,12 @@ def _is_same(payment: Payment, charge: Charge) -> bool:
     # A fee bump changes the hash, and a revocation may blank the time: either one identifies it.
     same_time = charge.next_pay_time is not None and charge.next_pay_time == payment.next_pay_time
     return same_time or charge.tx_hash == payment.tx_hash
+
+
+def _retime(authorization: Authorization, payment: Payment, charge: Charge) -> None:
+    """The latest charge reads with another time once the profile's time zone is corrected."""
+    if charge.next_pay_time and authorization.charged_until == payment.next_pay_time:
+        authorization.charged_until = payment.next_pay_time = charge.next_pay_time
 
 
 def _close_attempt(account: Account, authorization: Authorization, charge: Charge) -> None:

@@ -4,7 +4,14 @@ from merchant.rules import money, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, Period
 from merchant.rules.ids import new_id
-from merchant.rules.records import AuthorizationStatus, Intent, IntentStatus, Plan, Subscription
+from merchant.rules.records import (
+    AuthorizationStatus,
+    Intent,
+    IntentStatus,
+    Plan,
+    Status,
+    Subscription,
+)
 
 
 def owes(subscription: Subscription) -> bool:
@@ -16,6 +23,9 @@ def owes(subscription: Subscription) -> bool:
 
 
 def next_payment_at(subscription: Subscription) -> int | None:
+    """The next charge to show. Before the start that is the anchor, if one was chosen."""
+    if subscription.status is Status.PENDING and subscription.due_at is None:
+        return subscription.anchor
     if subscription.status not in states.BILLABLE or not owes(subscription):
         return None
     time = subscription.due_at if subscription.failed_at is None else subscription.next_retry_at

@@ -2,16 +2,12 @@ import shutil
 from contextlib import closing
 
 import pytest
+import sqlalchemy as sa
 
 from merchant.storage.database import Database
 from scripts.postgres import Postgres
 from tests.merchant.world import World
 from tests.tools import missing
-
-
-def migrated(url):
-    Database.open(url.replace("postgresql:", "postgresql+psycopg:")).close()
-    return url
 
 
 @pytest.fixture(scope="session")
@@ -26,13 +22,30 @@ def postgres():
 @pytest.fixture(scope="session")
 def sqlite_template(tmp_path_factory):
     path = tmp_path_factory.mktemp("template") / "merchant.db"
-    migrated(f"sqlite:///{path}")
+    Database.open(f"sqlite:///{path}").close()
     return path
 
 
 @pytest.fixture(scope="session")
-def postgres_template(postgres):
-    return migrated(postgres.new_database()).rpartition("/")[2]
+def reset_postgres(postgres):
+    """Puts one database back as the migrations left it, which is quicker than making another."""
+    url, schema = postgres.new_database(), sa.MetaData()
+    with closing(Database.open(url.replace(":", "+psycopg:", 1))) as database:
+        schema.reflect(database.engine, resolve_fks=False)
+        with database.read() as tx:
+            rows = {
+                each: tx.execute(each.select()).mappings().all() for each in schema.sorted_tables
+            }
+
+        def reset():
+            with database.write() as tx:
+                for table in reversed(rows):
+                    tx.execute(table.delete())
+                for table in filter(rows.get, rows):
+                    tx.execute(table.insert(), rows[table])
+            return url
+
+        yield reset
 
 
 @pytest.fixture
@@ -44,8 +57,7 @@ def backend():
 @pytest.fixture
 def database_url(backend, request, tmp_path):
     if backend == "postgres":
-        template = request.getfixturevalue("postgres_template")
-        return request.getfixturevalue("postgres").new_database(template)
+        return request.getfixturevalue("reset_postgres")()
     shutil.copy(request.getfixturevalue("sqlite_template"), tmp_path / "merchant.db")
     return f"sqlite:///{tmp_path}/merchant.db"
 
