@@ -2,6 +2,7 @@
 
 import socket
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -30,6 +31,7 @@ class Child:
                 start_new_session=True,
             )
         self.pid = self._process.pid
+        self._dismissing = threading.Lock()
         # The pipe closes however this process ends, even by SIGKILL, and the shell then acts.
         self._watchdog = subprocess.Popen(
             ["/bin/sh", "-c", 'read -r _; kill -KILL "$0"', str(self.pid)],
@@ -63,9 +65,10 @@ class Child:
 
     def _dismiss_watchdog(self) -> None:
         # The child's ID may be given to another process from now on.
-        if self._watchdog.returncode is None:
-            self._watchdog.kill()
-            self._watchdog.communicate()
+        with self._dismissing:
+            if self._watchdog.returncode is None:
+                self._watchdog.kill()
+                self._watchdog.communicate()
 
 
 def free_port() -> int:

@@ -51,16 +51,23 @@ class Shop:
         return rows
 
     def create_plan(
-        self, family: str, amount: str, *, pull_at_approval: bool = False, **fields: Any
+        self,
+        family: str,
+        amount: str,
+        *,
+        pull_at_approval: bool = False,
+        contract_interval: int | None = None,
+        **fields: Any,
     ) -> Json:
         """Make a plan on the chain and at the merchant. It is monthly unless `fields` differ."""
         network = self._stack.networks[family]
         fields = {"name": "Monthly", "interval_unit": "month"} | fields
+        interval = UNIT_SECONDS[fields["interval_unit"]] * fields.get("interval_count", 1)
         plan = self._stack.gateway.create_plan(
             network.chain_id,
             fields["name"],
             parse_amount(amount, network.billing.decimals),
-            UNIT_SECONDS[fields["interval_unit"]] * fields.get("interval_count", 1),
+            contract_interval or interval,
             pull_at_approval=pull_at_approval,
         )
         return self.post(

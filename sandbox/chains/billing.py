@@ -94,6 +94,11 @@ class Billing:
         data = calldata("revoke(uint256,bytes32)", subscription_id, user_hash)
         return self.chain.transact(wallet, self.address, data)
 
+    def prepare(self, payers: Sequence[Wallet], funds: int) -> None:
+        """Set the balance of each, with an unlimited allowance, in one transaction."""
+        signature, holders = "prepare(address[],uint256,address)", [p.address for p in payers]
+        self._administer(self.token, signature, holders, funds, self.address)
+
     def enrol(
         self, pairs: Sequence[Pair], payers: Sequence[Wallet], plan_id: int, funds: int
     ) -> None:
@@ -102,8 +107,7 @@ class Billing:
         for start in range(0, len(pairs), size):
             ids, hashes = zip(*pairs[start : start + size], strict=True)
             holders = [payer.address for payer in payers[start : start + size]]
-            prepare = "prepare(address[],uint256,address)"
-            self._administer(self.token, prepare, holders, funds, self.address)
+            self.prepare(payers[start : start + size], funds)
             enrol = "enrol(uint256[],bytes32[],address[],uint256)"
             self._administer(self.address, enrol, ids, hashes, holders, plan_id)
 

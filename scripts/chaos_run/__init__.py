@@ -1,0 +1,1 @@
+"""`scripts/chaos`: billing under injected faults, and an audit of what came of it."""

@@ -1,0 +1,85 @@
+"""What the audit goes by. Only `Books` is the merchant's word.
+
+A subscription is known by the gateway's number, which is the one in the contract's logs. Times
+are real Unix time, and periods count from 1.
+"""
+
+import json
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass
+
+
+@dataclass(frozen=True)
+class Charge:
+    """A `Charged` log in a final block."""
+
+    subscription: int
+    tx_hash: str
+    amount: int
+    block: int
+    period: int  # the one in which its block was made
+
+
+@dataclass(frozen=True)
+class Payment:
+    subscription: int
+    tx_hash: str
+    amount: int
+
+
+@dataclass(frozen=True)
+class Attempt:
+    subscription: int
+    claimed_at: float
+    tx_hash: str | None = None
+    open: bool = False
+    declined: bool = False  # it failed, and the merchant blames the customer
+
+
+@dataclass(frozen=True)
+class Books:
+    payments: Sequence[Payment] = ()
+    attempts: Sequence[Attempt] = ()
+
+
+@dataclass(frozen=True)
+class Moment:
+    time: float
+    period: float
+    block: float  # the head of the subscription's chain
+
+
+NEVER = Moment(math.inf, math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Stop:
+    """From when a cancel or pause was acknowledged until just before a resume was asked for."""
+
+    subscription: int
+    start: Moment
+    end: Moment = NEVER
+
+
+@dataclass(frozen=True)
+class DrySpell:
+    subscription: int
+    period: int
+    refilled: bool = False  # within that period, and a retry has since fallen due
+
+
+@dataclass(frozen=True)
+class Evidence:
+    subscriptions: Collection[int]
+    period_starts: Mapping[int, float]
+    stops: Sequence[Stop]
+    dry_spells: Sequence[DrySpell]
+    charges: Sequence[Charge]
+    books: Books
+
+    def period_at(self, time: float) -> int:
+        return max((n for n, start in self.period_starts.items() if start <= time), default=1)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=1).replace("Infinity", "null")

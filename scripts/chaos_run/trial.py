@@ -1,0 +1,211 @@
+"""One seed: start the system behind proxies, play its periods, and gather the evidence."""
+
+import threading
+import time
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from sandbox.shop import Shop
+from sandbox.stack import Stack
+from scripts.chaos_run import calls, miners
+from scripts.chaos_run.audit import Check, audit, declines, unbilled
+from scripts.chaos_run.backend import bare, read_books
+from scripts.chaos_run.crashes import Crashes
+from scripts.chaos_run.customers import PERIOD_SECONDS, Customers
+from scripts.chaos_run.evidence import Books, Charge, Evidence
+from scripts.chaos_run.faults import Deck, Fault
+from scripts.chaos_run.gateway import Answers, Callbacks
+from scripts.chaos_run.proxy import Proxy
+from scripts.postgres import Postgres
+
+BATCH_SIZE = 10  # small, so that a period has many batches to disturb
+SETTLE_SECONDS = 180
+# Business seconds in a real one, so that back-offs and callback retries come round.
+CLOCK_RATE = 120
+# Longer than a late request can be on its way, so that it lands before the last audit.
+LINGER_SECONDS = calls.SIGNER_TIMEOUT + calls.LATEST_SECONDS
+# Waiting cannot mend these.
+FINAL = (Check.DOUBLE_CHARGE, Check.AFTER_STOP, Check.WRONGLY_BLAMED)
+
+
+@dataclass(frozen=True)
+class Setup:
+    subscriptions: int = 200
+    periods: int = 6
+    postgres: bool = False
+
+    @property
+    def full_size(self) -> bool:
+        return self.subscriptions >= Setup.subscriptions and self.periods >= Setup.periods
+
+
+class Trial:
+    def __init__(self, seed: int, setup: Setup, folder: Path) -> None:
+        self._seed, self._setup, self._folder = seed, setup, folder
+        self._deck = Deck(seed)
+        self._proxies: dict[str, Proxy] = {}
+        self._loops: list[Future[None]] = []
+        self._over = threading.Event()
+        self._period_starts: dict[int, float] = {}
+        self._period_heads: dict[str, list[int]] = {"evm": [], "tvm": []}
+
+    def __enter__(self) -> Self:
+        with ExitStack() as exits:
+            postgres = exits.enter_context(Postgres()) if self._setup.postgres else None
+            self.stack = exits.enter_context(self._stack(exits, postgres))
+            self._crashes = exits.enter_context(closing(Crashes(self.stack, postgres)))
+            self._customers = Customers(self.stack, self._deck, self._seed)
+            self._pool = exits.enter_context(ThreadPoolExecutor(4, "chaos"))
+            exits.callback(self._over.set)
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._exits.close()
+
+    def play(self) -> Evidence:
+        """Play every period, or up to the first that ends with a finding."""
+        customers = self._customers
+        self._begin(1)
+        self._disturb_calls()
+        customers.subscribe(self._setup.subscriptions)
+        self._disturb_chains()
+        customers.approve()
+        self._repeat(1, lambda: self.stack.advance(CLOCK_RATE))
+        evidence = self.settle()
+        for period in range(2, self._setup.periods + 1):
+            if audit(evidence):
+                return evidence
+            customers.prepare(period)
+            self._begin(period)
+            self.stack.advance(PERIOD_SECONDS)
+            evidence = self.settle()
+            if period % 2 == 0 and not audit(evidence):
+                customers.refill()
+                evidence = self.settle()
+        if audit(evidence):
+            return evidence
+        time.sleep(LINGER_SECONDS)
+        return self.settle()
+
+    def settle(self) -> Evidence:
+        """Wait until the audit is clean or has failed for good. The faults go on meanwhile."""
+        deadline = time.monotonic() + SETTLE_SECONDS
+        while time.monotonic() < deadline:
+            self._check()
+            # Reading the books is slow, and would take the merchant's time while it bills.
+            if self._customers.done and not any(unbilled(self._evidence(Books()))):
+                findings = audit(evidence := self._evidence(self._books()))
+                if not findings or any(each.check in FINAL for each in findings):
+                    return evidence
+            time.sleep(0.4)
+        return self._evidence(self._books())
+
+    def faults(self, evidence: Evidence) -> Counter[Fault]:
+        """A dry wallet counts once a charge was declined, and a refill once one went through."""
+        declined = declines(evidence)
+        dry = [each for each in evidence.dry_spells if (each.subscription, each.period) in declined]
+        last_paid = {each.subscription: each.period for each in evidence.charges}
+        refilled = [each for each in dry if last_paid.get(each.subscription, 0) >= each.period]
+        wallets = {Fault.WALLET_DRY: len(dry), Fault.WALLET_REFILLED: len(refilled)}
+        return self._deck.landed() + Counter(wallets)
+
+    def _stack(self, exits: ExitStack, postgres: Postgres | None) -> Stack:
+        def route(name: str, url: str) -> str:
+            self._proxies[name] = proxy = Proxy(url)
+            exits.callback(proxy.close)
+            return proxy.url
+
+        node = {"rpc_timeout_seconds": calls.NODE_TIMEOUT}
+        return Stack(
+            mode="unguarded",
+            evm_node="anvil",
+            confirmations=miners.CONFIRMATIONS,
+            tron_on_anvil=True,
+            merchant_count=3 if postgres else 1,
+            database_url=postgres.new_database() if postgres else None,
+            merchant_env={
+                "MERCHANT_SIGNER_TIMEOUT": str(calls.SIGNER_TIMEOUT),
+                "MERCHANT_EVM_BATCH_SIZE": str(BATCH_SIZE),
+                "MERCHANT_TVM_BATCH_SIZE": str(BATCH_SIZE),
+                "MERCHANT_RECONCILE_SECONDS": "1",
+            },
+            signer_chains={
+                "evm": node | {"bump_after_seconds": miners.BUMP_AFTER_SECONDS},
+                "tvm": node | {"expiry_seconds": miners.TRON_EXPIRY_SECONDS},
+            },
+            signer_poll_seconds=miners.BLOCK_SECONDS,
+            route=route,
+            folder=self._folder,
+        )
+
+    def _disturb_calls(self) -> None:
+        money = calls.Calls(self._deck, self._crashes, self._customers.on_batch)
+        answers, callbacks = Answers(self.stack, self._deck), Callbacks(self.stack, self._deck)
+        self.stack.gateway.callbacks.hook = callbacks.delays
+        self._proxies["merchant"].rule = callbacks.to_merchant
+        self._proxies["gateway"].rule = answers.to_gateway
+        self._proxies["signer"].rule = money.to_signer
+        self._proxies["evm"].rule = money.to_evm
+        self._proxies["tvm"].rule = money.to_tron
+        self._repeat(2 * miners.BLOCK_SECONDS, answers.step)
+
+    def _disturb_chains(self) -> None:
+        self.stack.watcher.poll_seconds = miners.BLOCK_SECONDS
+        self._repeat(miners.BLOCK_SECONDS, miners.EvmMiner(self.stack, self._deck).step)
+        self._repeat(miners.BLOCK_SECONDS, miners.TronMiner(self.stack, self._deck).step)
+
+    def _repeat(self, seconds: float, step: Callable[[], None]) -> None:
+        def loop() -> None:
+            while not self._over.wait(seconds):
+                step()
+
+        self._loops.append(self._pool.submit(loop))
+
+    def _begin(self, period: int) -> None:
+        self._period_starts[period] = time.time()
+        for family, network in self.stack.networks.items():
+            self._period_heads[family].append(network.billing.chain.height())
+        halfway = self._setup.postgres and period == (self._setup.periods + 1) // 2
+        self._deck.deal(*[Fault.DATABASE_CRASHED] if halfway else [])
+
+    def _check(self) -> None:
+        self._crashes.check()
+        for proxy in self._proxies.values():
+            proxy.check()
+        for loop in self._loops:
+            if loop.done():
+                loop.result()
+
+    def _books(self) -> Books:
+        return read_books(Shop(self.stack), {id: n for n, id in self._customers.ids.items()})
+
+    def _evidence(self, books: Books) -> Evidence:
+        """The chains are read after the books, so they hold whatever was rightly booked."""
+        charges = [
+            Charge(
+                event.subscription_id,
+                bare(event.tx_hash),
+                event.fields["amount"],
+                event.block,
+                period=bisect_left(self._period_heads[family], event.block),
+            )
+            for family, network in self.stack.networks.items()
+            for event in network.billing.events(last=network.billing.chain.final_height())
+            if event.name == "Charged"
+        ]
+        customers = self._customers
+        return Evidence(
+            list(customers.ids),
+            dict(self._period_starts),
+            list(customers.stops),
+            list(customers.dry_spells),
+            charges,
+            books,
+        )
