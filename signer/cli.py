@@ -1,5 +1,6 @@
 """`paycycle-signer`. Commands import the chain libraries as they run, so `--help` is quick."""
 
+import gc
 import json
 import secrets
 import sys
@@ -74,6 +75,7 @@ def serve(
     keys = {chain_id: keyring.key(chain_id, chain) for chain_id, chain in loaded.chains.items()}
     tokens = [settings.secret, settings.metrics_token or ""]
     logs.configure([*tokens, *keyring.secrets, *loaded.secrets()])
+    gc.freeze()  # or each full collection walks the chain libraries, and stalls every request
     stop = stop_signal()
     with daemon.run(loaded, settings, keys, host, port):
         stop.wait()

@@ -1,12 +1,13 @@
 """The signer's TOML file. Loading it checks all that can be checked without a node."""
 
+import base64
 import json
 import re
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
-from urllib.parse import parse_qsl, unquote, urlsplit
+from urllib.parse import unquote, unquote_plus, unquote_to_bytes, urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -59,11 +60,14 @@ class Endpoint(_Section):
         pieces = [
             parts.username or "",
             *parts.path.split("/"),
-            *(value for _, value in parse_qsl(parts.query)),
+            *(pair.partition("=")[2] or pair for pair in parts.query.split("&")),
             *(word for value in self.headers.values() for word in value.split()),
         ]
         found = [self.url, parts.password or "", *(each for each in pieces if len(each) >= 8)]
-        return [*found, *map(unquote, found)]
+        if parts.password is not None:  # as it travels, in the Authorization header
+            login = unquote_to_bytes(f"{parts.username}:{parts.password}")
+            found.append(base64.b64encode(login).decode())
+        return [*found, *map(unquote, found), *map(unquote_plus, found)]
 
 
 class ChainConfig(_Section):

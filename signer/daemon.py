@@ -5,8 +5,6 @@ import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 
-import requests
-
 from contracts_abi.call import AbiError
 from paycycle.config import ConfigError
 from paycycle.logs import Redactor
@@ -15,6 +13,7 @@ from signer.api import create_app
 from signer.chain import Chain
 from signer.config import Config, EvmConfig, TronConfig
 from signer.contract import Contract
+from signer.endpoints import new_session
 from signer.evm import chain as evm_chain
 from signer.evm import node as evm_node
 from signer.journal import Journal, sole_signer
@@ -39,7 +38,7 @@ def open_lane(config: Config, chain_id: int, key: bytes, journal: Journal) -> It
     except AbiError as error:
         raise ConfigError(f"[chains.{chain_id}]: {error}") from None
     redact = Redactor(config.secrets())
-    with requests.Session() as session:
+    with new_session() as session:
         chain: Chain
         if isinstance(options, EvmConfig):
             node = evm_node.Node(options, session, poll, redact)

@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import requests
 
 from paycycle.logs import Redactor
 from signer.alerts import Kind, Trouble
+from signer.config import Endpoint
 
 MAX_MESSAGE = 200
 MAX_RETRY_AFTER = 120
@@ -20,6 +21,25 @@ Answer = TypeVar("Answer")
 
 class BadAnswer(Exception):
     """The node replied, but not with an answer. It never means "not found"."""
+
+
+def new_session() -> requests.Session:
+    """Takes proxy and CA settings from `request_options`, which reads them once, not per call."""
+    session = requests.Session()
+    session.trust_env = False
+    return session
+
+
+def request_options(endpoint: Endpoint, timeout: float) -> dict[str, Any]:
+    with requests.Session() as session:
+        environment = session.merge_environment_settings(endpoint.url, {}, None, None, None)
+    return {
+        "headers": {"Content-Type": "application/json", **endpoint.headers},
+        "timeout": timeout,
+        "allow_redirects": False,
+        "proxies": environment["proxies"],
+        "verify": environment["verify"],
+    }
 
 
 @dataclass
@@ -66,7 +86,7 @@ class Endpoints(Generic[Client]):
                 self._fail(node, self._down(node, _describe(error)), _retry_after(error))
             except BadAnswer as error:
                 self._fail(node, self._down(node, self.clean(str(error))))
-            except (AttributeError, LookupError, TypeError, ValueError):
+            except (AttributeError, LookupError, RecursionError, TypeError, ValueError):
                 self._fail(node, self._down(node, "sent a reply that cannot be read"))
             else:
                 node.failures, self._first = 0, index

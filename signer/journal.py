@@ -109,6 +109,16 @@ class Journal:
     def open_batches(self, chain_id: int) -> list[Batch]:
         return self._load("state = 'pending' AND chain_id = ?", chain_id)
 
+    def last_charging(self, chain_id: int) -> Batch | None:
+        """The batch settled last among those whose logs show a charge."""
+        found = self._load(
+            "id = (SELECT id FROM batches WHERE state = 'confirmed' AND chain_id = ? AND EXISTS"
+            " (SELECT 1 FROM items WHERE batch = batches.id AND result = 'charged')"
+            " ORDER BY settled_at DESC LIMIT 1)",
+            chain_id,
+        )
+        return found[0] if found else None
+
     def open_summary(self, chain_id: int) -> list[sqlite3.Row]:
         return self._run(
             "SELECT request_id, nonce, created_at, error FROM batches"
@@ -189,6 +199,10 @@ class Journal:
     def abandon(self, request_id: str) -> None:
         sql = "UPDATE batches SET abandoned = 1 WHERE request_id = ? AND state = 'pending'"
         self._run(sql, request_id)
+
+    def is_abandoned(self, request_id: str) -> bool:
+        sql = "SELECT 1 FROM batches WHERE request_id = ? AND abandoned"
+        return bool(self._run(sql, request_id))
 
     def note_error(self, request_id: str, error: str) -> None:
         """Keeps the first error: later ones are often its echo, such as "duplicate"."""

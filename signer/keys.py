@@ -4,14 +4,16 @@ import json
 import os
 import re
 import sys
+import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
-from eth_account import Account
 
-from paycycle.config import ConfigError, read_text
+from paycycle.config import UNDECODABLE, ConfigError, read_text
+from signer.accounts import Account
 from signer.config import ChainConfig
 
 CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
@@ -48,19 +50,38 @@ def read_password(env: Mapping[str, str], file: Path | None, *, confirm: bool = 
     if file is None and "SIGNER_KEYSTORE_PASSWORD_FILE" in env:
         file = Path(env["SIGNER_KEYSTORE_PASSWORD_FILE"])
     if file is not None:
-        if password := read_text(file).strip("\n"):
-            return password
-        raise ConfigError(f"{file} is empty")
+        return _one_line(read_text(file), str(file))
     if "SIGNER_KEYSTORE_PASSWORD" in env:
-        return env["SIGNER_KEYSTORE_PASSWORD"]
+        return _one_line(env["SIGNER_KEYSTORE_PASSWORD"], "SIGNER_KEYSTORE_PASSWORD")
     if not sys.stdin.isatty():
         raise ConfigError("a keystore needs --password-file or SIGNER_KEYSTORE_PASSWORD")
     prompt = "Keystore password"
-    return str(click.prompt(prompt, hide_input=True, confirmation_prompt=confirm, err=True))
+    typed = click.prompt(prompt, hide_input=True, confirmation_prompt=confirm, err=True)
+    return _one_line(typed, "the password")
+
+
+def _one_line(text: str, source: str) -> str:
+    """A key locked with a misread password may never open again, so doubt is refused."""
+    lines = [line for line in text.split("\n") if line.strip()]
+    if not lines:
+        raise ConfigError(f"{source} is empty")
+    if len(lines) > 1:
+        raise ConfigError(f"{source} has {len(lines)} lines; it must hold only the password")
+    kinds = set(map(unicodedata.category, lines[0].strip()))
+    if UNDECODABLE in text or "Cs" in kinds:
+        raise ConfigError(f"{source} holds bytes that are not UTF-8; save it as UTF-8")
+    if "Cc" in kinds:
+        raise ConfigError(f"{source} holds a control character; type the password afresh")
+    return lines[0]
+
+
+def _as_typed(password: str) -> str:
+    """Without the differences that an editor adds and nobody can see."""
+    return unicodedata.normalize("NFC", password).replace("\N{NO-BREAK SPACE}", " ").strip()
 
 
 def write_keystore(path: Path, key: bytes, password: str, family: str) -> None:
-    document = {**Account.encrypt(key, password), "family": family}
+    document = {**Account.encrypt(key, _as_typed(password)), "family": family}
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
@@ -90,6 +111,14 @@ def stated_address(path: Path) -> bytes:
     return bytes.fromhex(address)
 
 
+def _decrypt(path: Path, document: dict[str, Any], password: str) -> bytes:
+    # Another program's keystore may be locked with the very bytes, stray spaces and all.
+    for each in dict.fromkeys([_as_typed(password), password]):
+        with suppress(KeyError, NotImplementedError, TypeError, ValueError):
+            return bytes(Account.decrypt(document, each))
+    raise ConfigError(f"{path}: the password is wrong or the file is damaged")
+
+
 class Keyring:
     """Finds each chain's key, asking for the password once and only if a keystore needs it."""
 
@@ -114,8 +143,5 @@ class Keyring:
             if self._password is None:
                 self._password = read_password(self._env, self._password_file)
                 self.secrets.append(self._password)
-            try:
-                self._opened[path] = bytes(Account.decrypt(document, self._password))
-            except (KeyError, NotImplementedError, TypeError, ValueError):
-                raise ConfigError(f"{path}: the password is wrong or the file is damaged") from None
+            self._opened[path] = _decrypt(path, document, self._password)
         return self._opened[path]

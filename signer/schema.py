@@ -24,7 +24,7 @@ def create_journal(db: Database) -> None:
             error TEXT,
             abandoned INTEGER NOT NULL DEFAULT 0
         )""",
-        "CREATE INDEX batches_by_state ON batches (state, chain_id)",
+        "CREATE INDEX batches_by_state ON batches (state, chain_id, settled_at)",
         "CREATE INDEX batches_by_nonce ON batches (account, nonce)",
         """CREATE TABLE items (
             batch INTEGER NOT NULL REFERENCES batches,

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from signer.alerts import Kind
-from signer.batches import State
+from signer.batches import Result, State
 from signer.lane import Lane
 
 MAX_LISTED = 50
@@ -32,11 +32,21 @@ def report(lane: Lane) -> dict[str, Any]:
             {"requestId": name, "nonce": nonce, "age": int(time.time() - since), "error": error}
             for name, nonce, since, error in open_batches[:MAX_LISTED]
         ],
+        "lastCharge": _last_charge(lane),
         "feesToday": str(fees.today),
         "feesTotal": str(fees.total),
         "error": next((alerts[kind] for kind in _BLOCKING if kind in alerts), None),
         "alerts": [{"kind": kind, "message": message} for kind, message in alerts.items()],
     }
+
+
+def _last_charge(lane: Lane) -> dict[str, Any] | None:
+    """Tells a merchant restored from a backup how far the gateway has to have caught up."""
+    batch = lane.journal.last_charging(lane.chain_id)
+    if batch is None:
+        return None
+    charged = [item.sent_as[0] for item in batch.items if item.result is Result.CHARGED]
+    return {"txHash": batch.tx_hash, "subscriptionIds": charged}
 
 
 _GAUGES = {

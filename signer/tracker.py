@@ -89,6 +89,8 @@ class Tracker:
         try:
             with lane.journal.transaction():
                 if not transaction.noop:  # a spent budget must not block the way out
+                    if lane.journal.is_abandoned(batch.request_id):  # since this round began
+                        return
                     lane.require_budget(transaction.max_cost - batch.latest.max_cost)
                 lane.journal.add_transaction(batch.request_id, transaction)
         except Trouble as trouble:

@@ -16,8 +16,6 @@ from signer.evm.node import Node, to_hex
 from signer.evm.quotes import Quotes
 from signer.evm.wallet import Wallet
 
-MAX_QUOTE_AGE = 1.0
-
 
 class EvmChain:
     def __init__(
@@ -28,16 +26,17 @@ class EvmChain:
         self._wallet = Wallet(key, config.network_id, contract)
         self.address = self._wallet.address
         self._gas = fees.GasPlan(config)
-        self._quotes = Quotes(node, config, self.address, min(poll_seconds, MAX_QUOTE_AGE))
-        self._follower = Follower(config, contract, node, self._wallet, self._quotes, self._gas)
+        self._quotes = Quotes(node, config, self.address)
+        self._follower = Follower(
+            config, contract, node, self._wallet, self._quotes, self._gas, poll_seconds
+        )
 
     def batch_limit(self) -> int:
         return self._gas.most_items()
 
     def balance(self) -> int:
-        quote = self._quotes.current()
-        self._gas.fit_block(quote.head.gas_limit)
-        return quote.funds
+        self._gas.fit_block(self._quotes.current().head.gas_limit)
+        return self._quotes.read_funds()
 
     def code(self, address: bytes) -> bytes:
         return self._node.code(address)

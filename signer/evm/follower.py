@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from contracts_abi.call import Pair
 from contracts_abi.events import Verdict
@@ -12,10 +13,11 @@ from signer.config import EvmConfig
 from signer.contract import Contract
 from signer.evm import fees
 from signer.evm.errors import RpcError
-from signer.evm.node import Header, Node, Receipt
-from signer.evm.proofs import Proofs
+from signer.evm.node import Node, Receipt
+from signer.evm.proofs import Spenders, View
 from signer.evm.quotes import Quotes
 from signer.evm.wallet import Wallet, price_of
+from signer.turns import Turns
 
 TRANSFER_GAS = 21_000
 MAX_FILLS_PER_ROUND = 16
@@ -33,14 +35,17 @@ class Follower:
         wallet: Wallet,
         quotes: Quotes,
         gas: fees.GasPlan,
+        max_quote_age: float,
     ) -> None:
         self._config = config
         self._contract = contract
         self._node = node
         self._wallet = wallet
-        self._quotes = quotes
+        self._quote = partial(quotes.current, max_quote_age)
+        self._cap = quotes.cap
         self._gas = gas
-        self._proofs = Proofs(node, wallet.raw_address, config.confirmations)
+        self._spenders = Spenders(node, wallet.raw_address)
+        self._turns = Turns()
 
     def follow(self, batches: Sequence[Batch]) -> Iterator[Step]:
         mined = self._node.nonce(self._wallet.address, "latest")
@@ -48,9 +53,8 @@ class Follower:
         if waiting := {nonce: batch for nonce, batch in by_nonce.items() if nonce >= mined}:
             yield from self._push(waiting, mined)
         if used := [batch for nonce, batch in by_nonce.items() if nonce < mined]:
-            head = self._node.head()
-            for batch in used:
-                yield from self._conclude(batch, head)
+            view = View(self._node, self._config.confirmations)
+            yield from self._turns.take(used, lambda batch: self._conclude(batch, view))
         overdue = time.time() - self._config.stuck_after_seconds
         if any(batch.state is State.PENDING and batch.created_at < overdue for batch in batches):
             self._node.endpoints.rotate()
@@ -70,17 +74,17 @@ class Follower:
 
     def _fill(self, gap: range) -> Iterator[Step]:
         yield Trouble(Kind.NONCE_GAP, f"nonce {gap[0]} is unused and holds up later batches")
-        quote, gas = self._quotes.current(), self._noop_gas()
-        price = fees.capped(quote.market.offer, self._quotes.cap)
+        quote, gas = self._quote(), self._noop_gas()
+        price = fees.capped(quote.market.offer, self._cap)
         for nonce in gap[:MAX_FILLS_PER_ROUND]:
             yield Fill(self._wallet.noop(nonce, gas, price, quote.head.number))
 
     def _reprice(self, batch: Batch, blocking: bool) -> Iterator[Step]:
-        quote, old = self._quotes.current(), price_of(batch.latest)
+        quote, old = self._quote(), price_of(batch.latest)
         if not blocking and old.max_fee >= quote.market.going_rate:
             yield Resend(batch)  # it waits for an earlier nonce, and paying more would not help
             return
-        cap = self._quotes.cap
+        cap = self._cap
         if batch.abandoned:
             cap = max(cap, price_of(batch.transactions[0]).max_fee) * ABANDON_CAP_FACTOR
         price = fees.bumped(old, quote.market.offer, cap)
@@ -110,29 +114,32 @@ class Follower:
         except RpcError:
             return TRANSFER_GAS
 
-    def _conclude(self, batch: Batch, head: Header) -> Iterator[Step]:
+    def _conclude(self, batch: Batch, view: View) -> Iterator[Step]:
         """The batch's nonce is used. Find out by what, and whether that is final."""
+        if view.shallow_nonce is not None and _nonce(batch) > view.shallow_nonce:
+            return
         for transaction in reversed(batch.transactions):
             receipt = self._node.receipt(transaction.hash)
             if receipt is None:
                 continue
-            if self._proofs.is_final(receipt.block_number, receipt.block_hash, head):
+            if view.is_final(receipt.block_number, receipt.block_hash):
                 yield from self._settle(batch, transaction, receipt, batch.pairs)
                 return
-            if receipt.block_number + self._config.confirmations - 1 > head.number:
+            if not view.is_deep(receipt.block_number):
+                view.shallow_nonce = _nonce(batch)
                 return
             # Deep enough but not canonical: a receipt left over from before a reorg.
-        yield from self._conclude_without_receipt(batch, head)
+        yield from self._conclude_without_receipt(batch, view)
 
-    def _conclude_without_receipt(self, batch: Batch, head: Header) -> Iterator[Step]:
+    def _conclude_without_receipt(self, batch: Batch, view: View) -> Iterator[Step]:
         nonce, first = _nonce(batch), batch.transactions[0]
-        found = self._proofs.spender_of(nonce, first.terms["block"], head)
+        found = self._spenders.of(nonce, first.terms["block"], view.head)
         if found and found[1].hash not in {each.hash for each in batch.transactions}:
             block, spender = found
             message = f"nonce {nonce} was used by {spender.hash}, which this signer did not sign"
             if batch.items:  # a filler may well have been aimed at an old nonce of our own
                 yield Trouble(Kind.FOREIGN_KEY_USE, message)
-            if not self._proofs.is_final(block.number, block.hash, head):
+            if not view.is_final(block.number, block.hash):
                 return
             billed = self._contract.call.decode(spender.data) or []
             if spender.to != self._contract.address or set(billed).isdisjoint(batch.pairs):

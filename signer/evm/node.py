@@ -14,7 +14,7 @@ from web3.types import RPCEndpoint
 from contracts_abi.events import Log
 from paycycle.logs import Redactor
 from signer.config import EvmConfig
-from signer.endpoints import BadAnswer, Endpoints
+from signer.endpoints import BadAnswer, Endpoints, request_options
 from signer.evm.errors import RpcError
 
 Answer = TypeVar("Answer")
@@ -56,11 +56,7 @@ class Node:
                 endpoint.url,
                 session=session,
                 exception_retry_configuration=None,
-                request_kwargs={
-                    "timeout": config.rpc_timeout_seconds,
-                    "headers": {"Content-Type": "application/json", **endpoint.headers},
-                    "allow_redirects": False,
-                },
+                request_kwargs=request_options(endpoint, config.rpc_timeout_seconds),
             )
             for endpoint in config.rpc_urls
         ]

@@ -4,35 +4,49 @@ A null receipt and a nonce count may come from nodes at different heights or on 
 so they only say where to look. The evidence is a block's contents and the hashes built on it.
 """
 
+from functools import cache
+
 from signer.evm.node import Header, Mined, Node
 
 SCAN_PER_ROUND = 50
 SCAN_BEFORE_SIGNING = 128
 
 
-class Proofs:
-    def __init__(self, node: Node, sender: bytes, confirmations: int) -> None:
-        self._node = node
-        self._sender = sender
-        self._confirmations = confirmations
-        self._scanned_to: dict[int, int] = {}
+class View:
+    """The chain during one round. Batches share its headers, which are each read once."""
 
-    def is_final(self, number: int, block_hash: str, head: Header) -> bool:
+    def __init__(self, node: Node, confirmations: int) -> None:
+        self.head = head = node.head()
+        self._header = cache(lambda number: head if number == head.number else node.header(number))
+        self._confirmations = confirmations
+        # The lowest nonce found in a block that is not deep enough. Later ones are no deeper.
+        self.shallow_nonce: int | None = None
+
+    def is_deep(self, number: int) -> bool:
+        return number + self._confirmations - 1 <= self.head.number
+
+    def is_final(self, number: int, block_hash: str) -> bool:
         """Whether that block is canonical, under an unbroken run of enough others."""
-        top = number + self._confirmations - 1
-        if top > head.number:
+        if not self.is_deep(number):
             return False
-        below = self._node.header(number)
+        below = self._header(number)
         if below is None or below.hash != block_hash:
             return False
-        for height in range(number + 1, top + 1):
-            above = self._node.header(height)
+        for height in range(number + 1, number + self._confirmations):
+            above = self._header(height)
             if above is None or above.parent != below.hash:
                 return False
             below = above
         return True
 
-    def spender_of(self, nonce: int, signed_at: int, head: Header) -> tuple[Header, Mined] | None:
+
+class Spenders:
+    def __init__(self, node: Node, sender: bytes) -> None:
+        self._node = node
+        self._sender = sender
+        self._scanned_to: dict[int, int] = {}
+
+    def of(self, nonce: int, signed_at: int, head: Header) -> tuple[Header, Mined] | None:
         """The transaction that used `nonce`, and its block. `signed_at` is a block number."""
         likely = self._search(nonce, head.number)
         if likely is not None:

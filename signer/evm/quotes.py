@@ -7,6 +7,8 @@ from signer.config import EvmConfig
 from signer.evm import fees
 from signer.evm.node import Header, Node
 
+MAX_AGE = 1.0
+
 
 class Quote(NamedTuple):
     head: Header
@@ -15,21 +17,27 @@ class Quote(NamedTuple):
 
 
 class Quotes:
-    def __init__(self, node: Node, config: EvmConfig, address: str, max_age: float) -> None:
+    def __init__(self, node: Node, config: EvmConfig, address: str) -> None:
         self._node = node
         self._config = config
         self._address = address
-        self._max_age = max_age
         self._latest: tuple[float, Quote] | None = None
         self.cap = int(config.max_fee_gwei * fees.GWEI)
 
-    def current(self) -> Quote:
+    def current(self, max_age: float = MAX_AGE) -> Quote:
         latest = self._latest
-        if latest is None or time.monotonic() - latest[0] > self._max_age:
+        if latest is None or time.monotonic() - latest[0] > min(max_age, MAX_AGE):
             started, head = time.monotonic(), self._node.head()
             quote = Quote(head, self._market(head), self._node.balance(self._address))
             latest = self._latest = (started, quote)
         return latest[1]
+
+    def read_funds(self) -> int:
+        """Asks the node, and lets the next request see a top-up at once."""
+        funds = self._node.balance(self._address)
+        if latest := self._latest:
+            self._latest = (latest[0], latest[1]._replace(funds=funds))
+        return funds
 
     def _market(self, head: Header) -> fees.Market:
         floor = int(self._config.min_tip_gwei * fees.GWEI)

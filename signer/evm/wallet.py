@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from eth_account import Account
-
 from contracts_abi.call import Pair
+from signer.accounts import Account
 from signer.batches import Transaction
 from signer.contract import Contract
 from signer.evm.fees import Price

@@ -14,6 +14,7 @@ from signer.chain import Replace, Resend, Settle, Step
 from signer.config import TronConfig
 from signer.contract import Contract
 from signer.tron.node import Block, Info, Node
+from signer.turns import Turns
 
 SCAN_PER_ROUND = 100
 # After a longer outage the merchant should decide again who is still to be charged.
@@ -32,23 +33,26 @@ class Follower:
         self._contract = contract
         self._node = node
         self._rebuild = rebuild
+        self._turns = Turns()
         self._next_block: dict[str, int] = {}
 
     def follow(self, batches: Sequence[Batch]) -> Iterator[Step]:
         live = {batch.latest.hash for batch in batches}
         self._next_block = {txid: n for txid, n in self._next_block.items() if txid in live}
         solid = cache(self._node.solid_head)  # a whole block, so at most once a round
-        for batch in batches:
-            sent = batch.latest
-            if info := self._node.info(sent.hash, solid=True):
-                yield self._settle(batch, info)
-            elif solid().timestamp > sent.terms["expiration"]:
-                yield from self._expire(batch, solid())
-            elif not batch.abandoned and not self._node.info(sent.hash, solid=False):
-                yield Resend(batch)
+        yield from self._turns.take(batches, lambda batch: self._look(batch, solid))
         overdue = time.time() - self._config.stuck_after_seconds
         if any(batch.state is State.PENDING and batch.created_at < overdue for batch in batches):
             self._node.endpoints.rotate()
+
+    def _look(self, batch: Batch, solid: Callable[[], Block]) -> Iterator[Step]:
+        sent = batch.latest
+        if info := self._node.info(sent.hash, solid=True):
+            yield self._settle(batch, info)
+        elif solid().timestamp > sent.terms["expiration"]:
+            yield from self._expire(batch, solid())
+        elif not batch.abandoned and not self._node.info(sent.hash, solid=False):
+            yield Resend(batch)
 
     def _settle(self, batch: Batch, info: Info) -> Settle:
         txid = batch.latest.hash

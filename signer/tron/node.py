@@ -9,8 +9,8 @@ from contracts_abi.events import Log
 from paycycle.logs import Redactor
 from signer.addresses import TRON, TRON_PREFIX
 from signer.chain import PastCall, TooHeavy
-from signer.config import Endpoint, TronConfig
-from signer.endpoints import BadAnswer, Endpoints
+from signer.config import TronConfig
+from signer.endpoints import BadAnswer, Endpoints, request_options
 
 Json = dict[str, Any]
 Answer = TypeVar("Answer")
@@ -52,25 +52,26 @@ class Prices(NamedTuple):
     max_fee_limit: int | None
 
 
+class _Target(NamedTuple):
+    url: str
+    options: Json
+
+
 class Node:
     def __init__(
         self, config: TronConfig, session: requests.Session, pause: float, redact: Redactor
     ) -> None:
         self._session = session
-        self._timeout = config.rpc_timeout_seconds
-        self.endpoints = Endpoints(
-            config.rpc_urls, self._network_id, config.network_id, pause, redact
-        )
+        targets = [
+            _Target(each.url, request_options(each, config.rpc_timeout_seconds))
+            for each in config.rpc_urls
+        ]
+        self.endpoints = Endpoints(targets, self._network_id, config.network_id, pause, redact)
 
-    def _post(self, endpoint: Endpoint, path: str, body: Json) -> Json:
+    def _post(self, endpoint: _Target, path: str, body: Json) -> Json:
         base, mark, query = endpoint.url.partition("?")
-        response = self._session.post(
-            f"{base.rstrip('/')}/{path}{mark}{query}",
-            json=body,
-            headers=endpoint.headers,
-            timeout=self._timeout,
-            allow_redirects=False,
-        )
+        url = f"{base.rstrip('/')}/{path}{mark}{query}"
+        response = self._session.post(url, json=body, **endpoint.options)
         if response.status_code != 200:
             raise requests.HTTPError(response=response)
         reply: Json = response.json()
@@ -78,7 +79,7 @@ class Node:
             raise BadAnswer(f"{path}: {error}")
         return reply
 
-    def _network_id(self, endpoint: Endpoint) -> int:
+    def _network_id(self, endpoint: _Target) -> int:
         """By convention, the last four bytes of the genesis block's ID."""
         return int(self._post(endpoint, "wallet/getblockbynum", {"num": 0})["blockID"][-8:], 16)
 
@@ -142,7 +143,7 @@ class Node:
     def estimate(self, owner: bytes, contract: bytes, data: bytes) -> int | None:
         """None from the many nodes that have this switched off, or are too old for it."""
 
-        def question(endpoint: Endpoint) -> int | None:
+        def question(endpoint: _Target) -> int | None:
             try:
                 reply = self._post(endpoint, "wallet/estimateenergy", _call(owner, contract, data))
             except requests.HTTPError as error:
