@@ -146,9 +146,13 @@ subscriptions = Table(
     sa.Index("subscriptions_plan", "plan_id", "id"),
     sa.Index("subscriptions_status", "status", "id"),
     _partial("subscriptions_wake", "wake_at", where="wake_at IS NOT NULL"),
-    # The trailing columns of these two let the dashboard add up without reading a row.
-    sa.Index("subscriptions_plan_status", "plan_id", "status", "id", "auto_renew"),
-    _partial("subscriptions_bill", "bill_at", "plan_id", "cancel_at", where="bill_at IS NOT NULL"),
+    _partial("subscriptions_bill", "bill_at", where="bill_at IS NOT NULL"),
+    # The dashboard counts ranges of these three, and so reads no row.
+    sa.Index("subscriptions_plan_status", "plan_id", "status", "id"),
+    _partial(
+        "subscriptions_plan_bill", "plan_id", "bill_at", "cancel_at", where="bill_at IS NOT NULL"
+    ),
+    _partial("subscriptions_ending", "status", "plan_id", "auto_renew", where="NOT auto_renew"),
     _partial("one_trial", "customer_id", "trial_key", where="trial_key IS NOT NULL", unique=True),
 )
 

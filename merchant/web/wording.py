@@ -53,6 +53,10 @@ def span(seconds: float) -> str:
     return counted(max(int(seconds // size), 0), unit)
 
 
+def ago(seconds: float) -> str:
+    return "just now" if seconds < 2 else f"{span(seconds)} ago"
+
+
 def day(time: int) -> str:
     return f"{utc(time).day} {utc(time):%b}"
 
@@ -113,7 +117,7 @@ def _time(time: int, text: str) -> Markup:
 
 
 _ALL: tuple[Callable[..., object], ...] = (
-    *(amount, rounded, money, rhythm, price, counted, span, day, date, moment),
+    *(amount, rounded, money, rhythm, price, counted, span, ago, day, date, moment),
     *(label, sentence, with_code, short, who, as_text, shown_hash),
 )
 FILTERS = {each.__name__: each for each in _ALL} | {"number": "{:,}".format}

@@ -70,7 +70,7 @@ class Concern:
 
     @property
     def title(self) -> str:
-        return TITLES[self.kind]
+        return TITLES.get(self.kind) or wording.label(self.kind)
 
     @property
     def counted(self) -> str:
@@ -79,7 +79,8 @@ class Concern:
 
 def gather(tx: Transaction, now: int) -> list[Concern]:
     found = [*_worker(tx), *_alerts(tx), *_set_aside(tx), *_delayed(tx, now), *_held(tx)]
-    return sorted(found, key=lambda concern: list(TITLES).index(concern.kind))
+    urgency = {kind: place for place, kind in enumerate(TITLES)}
+    return sorted(found, key=lambda concern: urgency.get(concern.kind, len(urgency)))
 
 
 def _worker(tx: Transaction) -> Iterator[Concern]:

@@ -20,6 +20,7 @@ from merchant.storage.transaction import Condition, Transaction
 # One currency can have different decimals on different chains, so totals use the finest.
 DECIMALS = money.MAX_DECIMALS
 DUE_DAYS = 7
+_PAYING = (Status.ACTIVE, Status.PAST_DUE)
 _PER_MONTH = {
     "day": Fraction(365, 12),
     "week": Fraction(52, 12),
@@ -57,14 +58,18 @@ def currency_of(plan: Plan) -> str:
 
 
 def census(tx: Transaction) -> Census:
-    columns, result = tables.subscriptions.c, Census(Counter(), Counter())
-    renews = sa.func.count().filter(columns.auto_renew)
-    query = sa.select(columns.plan_id, columns.status, sa.func.count(), renews)
-    rows = tx.execute(query.group_by(columns.plan_id, columns.status))
-    for plan_id, status, count, renewing in rows:
-        result.by_status[status] += count
-        if status in (Status.ACTIVE, Status.PAST_DUE):
-            result.renewing[plan_id] += renewing
+    columns, result, statuses = tables.subscriptions.c, Census(Counter(), Counter()), list(Status)
+    for id, index, count in _counts(tx, columns.plan_id, [columns.status == s for s in statuses]):
+        result.by_status[statuses[index]] += count
+        if statuses[index] in _PAYING:
+            result.renewing[id] += count
+    # Spelled as in its partial index.
+    ending = sa.select(columns.status, columns.plan_id, sa.func.count()).where(
+        sa.text("NOT auto_renew")
+    )
+    for status, id, count in tx.execute(ending.group_by(columns.status, columns.plan_id)):
+        if status in _PAYING:
+            result.renewing[id] -= count
     return result
 
 
@@ -82,8 +87,8 @@ def monthly_revenue(plans: Plans, renewing: Mapping[str, int]) -> dict[str, Tota
 def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
     """Payments between each edge and the next."""
     series, columns, plan = _series(len(edges) - 1), tables.payments.c, tables.plans.c
-    at_list_price = columns.plan_id == plan.id, columns.amount == plan.amount
-    for id, index, count in _counts(tx, columns.created_at, edges, *at_list_price):
+    spans = _spans(columns.created_at, edges)
+    for id, index, count in _counts(tx, columns.plan_id, spans, columns.amount == plan.amount):
         series[currency_of(plans[id])][index].add(plans[id], count)
     # The rare other amounts lie on either side in the index. `!=` would read all of it.
     which = sa.case(*((columns.created_at < end, n) for n, end in enumerate(edges[1:]))).label("n")
@@ -102,8 +107,8 @@ def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
 def failed(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
     """Declined payments that are still unpaid, each once however often it was retried."""
     series, columns = _series(len(edges) - 1), tables.intents.c
-    unpaid = intent_is(IntentStatus.FAILED), columns.plan_id == tables.plans.c.id
-    for id, index, count in _counts(tx, columns.created_at, edges, *unpaid):
+    spans = _spans(columns.created_at, edges)
+    for id, index, count in _counts(tx, columns.plan_id, spans, intent_is(IntentStatus.FAILED)):
         series[currency_of(plans[id])][index].add(plans[id], count)
     return series
 
@@ -111,18 +116,11 @@ def failed(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
 def falling_due(tx: Transaction, plans: Plans, now: int) -> Series:
     """Renewals and retries from now on, by day: today, and the seven days that follow it."""
     series, columns, today = _series(DUE_DAYS + 1), tables.subscriptions.c, now - now % DAY
-    # Grouping in the index's order first spares a sort of everything that is due together.
-    moments = (
-        sa.select(columns.bill_at, columns.plan_id, sa.func.count().label("charges"))
-        .where(columns.bill_at > now, columns.bill_at <= now + DUE_DAYS * DAY)
-        .where(columns.cancel_at.is_(None) | (columns.cancel_at > columns.bill_at))
-        .group_by(columns.bill_at, columns.plan_id)
-        .subquery()
-    )
-    day = ((moments.c.bill_at - today) // DAY).label("day")
-    query = sa.select(moments.c.plan_id, day, sa.func.sum(moments.c.charges))
-    for id, index, count in tx.execute(query.group_by(moments.c.plan_id, day)):
-        series[currency_of(plans[id])][int(index)].add(plans[id], int(count))
+    midnights = [today + day * DAY for day in range(1, DUE_DAYS + 1)]
+    days = _spans(columns.bill_at, [now + 1, *midnights, now + 1 + DUE_DAYS * DAY])
+    not_cancelled_first = columns.cancel_at.is_(None) | (columns.cancel_at > columns.bill_at)
+    for id, index, count in _counts(tx, columns.plan_id, days, not_cancelled_first):
+        series[currency_of(plans[id])][index].add(plans[id], count)
     return series
 
 
@@ -139,13 +137,15 @@ def _series(length: int) -> Series:
     return defaultdict(lambda: [Total() for _ in range(length)])
 
 
+def _spans(time: sa.Column[int], edges: Sequence[int]) -> list[Condition]:
+    return [(time >= start) & (time < end) for start, end in pairwise(edges)]
+
+
 def _counts(
-    tx: Transaction, time: sa.Column[int], edges: Sequence[int], *where: Condition
+    tx: Transaction, plan_id: sa.Column[str], parts: Sequence[Condition], *where: Condition
 ) -> Iterator[tuple[str, int, int]]:
-    """Plan, span and count. Counting a range for each is far quicker than grouping the rows."""
-    counts = [
-        sa.select(sa.func.count()).where(*where, time >= start, time < end).scalar_subquery()
-        for start, end in pairwise(edges)
-    ]
+    """Plan, part and count. Counting a range for each is far quicker than grouping the rows."""
+    of_plan = sa.select(sa.func.count()).where(plan_id == tables.plans.c.id, *where)
+    counts = [of_plan.where(part).scalar_subquery() for part in parts]
     for id, *row in tx.execute(sa.select(tables.plans.c.id, *counts)):
         yield from ((id, index, count) for index, count in enumerate(row) if count)

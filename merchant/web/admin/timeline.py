@@ -90,9 +90,7 @@ def _callback(callback: Callback, others: list[Entry]) -> Entry:
         each.order
         for each in others
         if each.at == at
-        and (
-            each.title == "Subscription created" or (each.kind == "attempt" and "charge" in summary)
-        )
+        and (each.title.endswith(" created") or (each.kind == "attempt" and "charge" in summary))
     ]
     order = f"{max(causes, default='')} {callback.id:020}"
     body = callback.body.decode(errors="replace")

@@ -248,16 +248,23 @@ def upgrade() -> None:
         **_where("trial_key IS NOT NULL"),
     )
     op.create_index(
-        "subscriptions_bill",
+        "subscriptions_bill", "subscriptions", ["bill_at"], **_where("bill_at IS NOT NULL")
+    )
+    op.create_index(
+        "subscriptions_ending",
         "subscriptions",
-        ["bill_at", "plan_id", "cancel_at"],
+        ["status", "plan_id", "auto_renew"],
+        **_where("NOT auto_renew"),
+    )
+    op.create_index(
+        "subscriptions_plan_bill",
+        "subscriptions",
+        ["plan_id", "bill_at", "cancel_at"],
         **_where("bill_at IS NOT NULL"),
     )
     op.create_index("subscriptions_customer", "subscriptions", ["customer_id"])
     op.create_index("subscriptions_plan", "subscriptions", ["plan_id", "id"])
-    op.create_index(
-        "subscriptions_plan_status", "subscriptions", ["plan_id", "status", "id", "auto_renew"]
-    )
+    op.create_index("subscriptions_plan_status", "subscriptions", ["plan_id", "status", "id"])
     op.create_index("subscriptions_status", "subscriptions", ["status", "id"])
     op.create_index(
         "subscriptions_wake", "subscriptions", ["wake_at"], **_where("wake_at IS NOT NULL")
