@@ -86,22 +86,30 @@ def live_through(stack: Stack) -> Iterator[int]:
         stack.advance((day - earlier) * DAY)
         for number, story in enumerate(STORIES, 1):
             if story.joins == day:
-                subscriptions[f"wallet-{number}"] = _join(shop, number, story, plans[story.plan])
+                subscriptions[_wallet(number)] = _join(shop, number, story, plans[story.plan])
         shop.settle()
         for number, story in enumerate(STORIES, 1):
             if deed := story.deeds.get(day):
-                wallet = f"wallet-{number}"
+                wallet = _wallet(number)
                 _act(shop, deed, subscriptions[wallet], PLANS[story.plan]["family"], wallet)
         yield day
 
 
+def _name(number: int) -> str:
+    return f"{_TREES[number % len(_TREES)]} {_TRADES[number % len(_TRADES)]}"
+
+
+def _wallet(number: int) -> str:
+    """Named after its customer, so that the controls show whose wallet they drain."""
+    return _name(number).lower().replace(" ", "-")
+
+
 def _join(shop: Shop, number: int, story: Story, plan: Json) -> Json:
-    tree, trade = _TREES[number % len(_TREES)], _TRADES[number % len(_TRADES)]
-    name, email = f"{tree} {trade}", f"billing@{tree}-{trade}.example".lower()
+    name, email = _name(number), f"billing@{_wallet(number)}.example"
     customer = shop.post("/customers", name=name, email=email, external_id=f"sample-{number}")
     subscription = shop.post("/subscriptions", plan_id=plan["id"], customer_id=customer["id"])
     if story.approves:
-        shop.confirm(subscription["payment_url"], f"wallet-{number}")
+        shop.confirm(subscription["payment_url"], _wallet(number))
     return subscription
 
 
