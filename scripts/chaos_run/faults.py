@@ -86,10 +86,12 @@ class Deck:
         self._owed = {fault: self.random.random() for fault in RATES}
         self._cards: Counter[Fault] = Counter()
         self._landed: Counter[Fault] = Counter()
+        self._overdue: set[Fault] = set()
         self._lock = threading.Lock()
 
     def deal(self, *extra: Fault) -> None:
         with self._lock:
+            self._overdue = set(+self._cards)
             self._cards.update(extra)
             for fault, rate in RATES.items():
                 self._owed[fault], whole = math.modf(self._owed[fault] + rate)
@@ -98,15 +100,19 @@ class Deck:
     def draw(self, *among: Fault) -> Fault | None:
         with self._lock:
             cards = [fault for fault in among for _ in range(self._cards[fault])]
-            if not cards or self.random.random() > CHANCE:
+            # A card left over from the last period has few opportunities, and takes the next.
+            overdue = [fault for fault in cards if fault in self._overdue]
+            if not overdue and (not cards or self.random.random() > CHANCE):
                 return None
-            fault = self.random.choice(cards)
+            fault = self.random.choice(overdue or cards)
             self._cards[fault] -= 1
             return fault
 
     def played(self, fault: Fault, *, took_effect: bool) -> None:
         with self._lock:
             (self._landed if took_effect else self._cards)[fault] += 1
+            if took_effect:
+                self._overdue.discard(fault)
 
     def count(self, fault: Fault) -> None:
         """Count a fault that needs no card."""

@@ -31,7 +31,7 @@ class EvmMiner:
             return
         fault = self._deck.draw(Fault.EVM_EVICTION, Fault.EVM_STALL) if pooled else None
         if fault is Fault.EVM_STALL:
-            self._stalled = time.monotonic() + 2 * BUMP_AFTER_SECONDS, pooled
+            self._stalled = time.monotonic() + 3 * BUMP_AFTER_SECONDS, pooled
             return
         if fault:
             victim = self._deck.random.choice(list(pooled.values()))

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,10 +14,11 @@ from sandbox.shop import Shop
 from sandbox.stack import Stack
 from scripts.chaos_run import calls, miners
 from scripts.chaos_run.audit import Check, audit, declines, unbilled
-from scripts.chaos_run.backend import bare, read_books
+from scripts.chaos_run.backend import read_books
+from scripts.chaos_run.charges import ChargeLog
 from scripts.chaos_run.crashes import Crashes
 from scripts.chaos_run.customers import PERIOD_SECONDS, Customers
-from scripts.chaos_run.evidence import Books, Charge, Evidence
+from scripts.chaos_run.evidence import Books, Evidence
 from scripts.chaos_run.faults import Deck, Fault
 from scripts.chaos_run.gateway import Answers, Callbacks
 from scripts.chaos_run.proxy import Proxy
@@ -53,7 +53,6 @@ class Trial:
         self._loops: list[Future[None]] = []
         self._over = threading.Event()
         self._period_starts: dict[int, float] = {}
-        self._period_heads: dict[str, list[int]] = {"evm": [], "tvm": []}
 
     def __enter__(self) -> Self:
         with ExitStack() as exits:
@@ -61,6 +60,7 @@ class Trial:
             self.stack = exits.enter_context(self._stack(exits, postgres))
             self._crashes = exits.enter_context(closing(Crashes(self.stack, postgres)))
             self._customers = Customers(self.stack, self._deck, self._seed)
+            self._logs = [ChargeLog(each.billing) for each in self.stack.networks.values()]
             self._pool = exits.enter_context(ThreadPoolExecutor(4, "chaos"))
             exits.callback(self._over.set)
             self._exits = exits.pop_all()
@@ -92,6 +92,8 @@ class Trial:
         if audit(evidence):
             return evidence
         time.sleep(LINGER_SECONDS)
+        for log in self._logs:
+            log.forget()
         return self.settle()
 
     def settle(self) -> Evidence:
@@ -170,8 +172,8 @@ class Trial:
 
     def _begin(self, period: int) -> None:
         self._period_starts[period] = time.time()
-        for family, network in self.stack.networks.items():
-            self._period_heads[family].append(network.billing.chain.height())
+        for log in self._logs:
+            log.begin_period()
         halfway = self._setup.postgres and period == (self._setup.periods + 1) // 2
         self._deck.deal(*[Fault.DATABASE_CRASHED] if halfway else [])
 
@@ -188,18 +190,7 @@ class Trial:
 
     def _evidence(self, books: Books) -> Evidence:
         """The chains are read after the books, so they hold whatever was rightly booked."""
-        charges = [
-            Charge(
-                event.subscription_id,
-                bare(event.tx_hash),
-                event.fields["amount"],
-                event.block,
-                period=bisect_left(self._period_heads[family], event.block),
-            )
-            for family, network in self.stack.networks.items()
-            for event in network.billing.events(last=network.billing.chain.final_height())
-            if event.name == "Charged"
-        ]
+        charges = [charge for log in self._logs for charge in log.read()]
         customers = self._customers
         return Evidence(
             list(customers.ids),
