@@ -197,5 +197,8 @@ class Stack:
             "SIGNER_KIND": self.signer_kind,
             "SIGNER_URL": self.route("signer", signer_url),
             "SIGNER_SECRET": signer_secret,
+            "MERCHANT_EXPLORERS": json.dumps(
+                {id: f"{self.gateway_url}/tx/{id}/{{hash}}" for id in CHAIN_IDS.values()}
+            ),
             **self.merchant_env,
         }
