@@ -1,9 +1,9 @@
 """Billing periods. Times are Unix seconds, and the calendar is UTC."""
 
+from calendar import monthrange, timegm
 from datetime import UTC, datetime
+from time import gmtime, strftime
 from typing import Literal, NamedTuple
-
-from dateutil.relativedelta import relativedelta
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -26,16 +26,18 @@ class Interval(NamedTuple):
         """Where period `index` starts. Counted from the anchor, so the 31st stays the 31st."""
         if self.unit in _SECONDS:
             return anchor + index * self.length * _SECONDS[self.unit]
-        months = relativedelta(months=index * self.length * _MONTHS[self.unit])
-        return int((utc(anchor) + months).timestamp())
+        start = gmtime(anchor)
+        years, month = divmod(start.tm_mon - 1 + index * self.length * _MONTHS[self.unit], 12)
+        year, month = start.tm_year + years, month + 1
+        return timegm((year, month, min(start.tm_mday, monthrange(year, month)[1]), *start[3:6]))
 
     def period_at(self, anchor: int, time: int) -> Period:
         """The period that holds `time`, or the first one if `time` is before the anchor."""
         if self.unit in _SECONDS:
             index = (time - anchor) // (self.length * _SECONDS[self.unit])
         else:
-            start, moment = utc(anchor), utc(time)
-            months = (moment.year - start.year) * 12 + moment.month - start.month
+            start, moment = gmtime(anchor), gmtime(time)
+            months = (moment.tm_year - start.tm_year) * 12 + moment.tm_mon - start.tm_mon
             index = months // (self.length * _MONTHS[self.unit])
             if self.boundary(anchor, index) > time:
                 index -= 1
@@ -48,4 +50,4 @@ def utc(time: int) -> datetime:
 
 
 def iso(time: int) -> str:
-    return utc(time).isoformat().replace("+00:00", "Z")
+    return strftime("%Y-%m-%dT%H:%M:%SZ", gmtime(time))

@@ -78,7 +78,12 @@ def describe(error: Exception) -> str:
 def _sqlite_engine(url: str) -> sa.Engine:
     options = {"timeout": BUSY_SECONDS, "isolation_level": None}
     engine = sa.create_engine(
-        url, connect_args=options, pool_size=16, max_overflow=-1, hide_parameters=True
+        url,
+        connect_args=options,
+        pool_size=16,
+        max_overflow=-1,
+        pool_use_lifo=True,  # the last one used still has its page cache
+        hide_parameters=True,
     )
     sa.event.listen(engine, "connect", _configure_sqlite)
     return engine

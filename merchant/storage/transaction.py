@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from functools import cache
-from operator import attrgetter
+from itertools import compress
+from operator import attrgetter, ne
+from sys import intern
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
@@ -16,7 +18,8 @@ R = TypeVar("R")
 Condition = sa.ColumnElement[bool]
 Rows = sa.CursorResult[*tuple[Any, ...]]
 
-_COLUMNS = {kind: [str(column.name) for column in table.c] for kind, table in TABLE_OF.items()}
+# Interned, because only then does Python match keyword arguments by identity, which is quick.
+_COLUMNS = {kind: [intern(str(each.name)) for each in table.c] for kind, table in TABLE_OF.items()}
 _VALUES = {kind: attrgetter(*names) for kind, names in _COLUMNS.items()}
 
 
@@ -107,8 +110,8 @@ class Transaction:
             kind = type(record)
             after = _VALUES[kind](record)
             if after != before:
-                columns = zip(_COLUMNS[kind], before, after, strict=True)
-                changed = {name: new for name, old, new in columns if old != new}
+                columns = zip(_COLUMNS[kind], after, strict=True)
+                changed = dict(compress(columns, map(ne, before, after)))
                 changes[kind, tuple(changed)].append({**changed, "_id": record.id})
                 self._tracked[index] = (record, after)
         for kind, table in TABLE_OF.items():
