@@ -1,0 +1,51 @@
+"""What a benchmark is asked for, and what it answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+
+
+@dataclass(frozen=True)
+class Sizes:
+    rounds: int
+    on_chain: int  # subscriptions billed on anvil
+    callbacks: int  # per round
+    entitlement_calls: int  # per round
+    stored: tuple[int, int]  # subscriptions in the small and the large database
+    due: tuple[int, int]  # subscriptions in the small and the large billing run
+    extras: bool
+
+
+FULL = Sizes(3, 10_000, 10_000, 3000, (10_000, 1_000_000), (10_000, 100_000), extras=True)
+QUICK = Sizes(3, 500, 800, 300, (1000, 30_000), (400, 2000), extras=False)
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One measure, with a value for each round."""
+
+    name: str
+    values: Sequence[float]
+    unit: str = ""
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def value(self) -> float:
+        return median(self.values)
+
+    @property
+    def holds(self) -> bool | None:
+        """None if it has no target."""
+        if self.at_least is not None:
+            return self.value >= self.at_least
+        return None if self.at_most is None else self.value <= self.at_most
+
+
+def ratios(ours: Sequence[float], reference: Sequence[float]) -> list[float]:
+    """Round by round, so that a machine whose speed drifts affects both sides alike."""
+    return [one / other for one, other in zip(ours, reference, strict=True)]
+
+
+def p99_ms(seconds: Sequence[float]) -> float:
+    return 1000 * sorted(seconds)[int(len(seconds) * 0.99)]

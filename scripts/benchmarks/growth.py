@@ -1,0 +1,77 @@
+"""The merchant's own cost of a billing run, as the run grows."""
+
+import itertools
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import psutil
+
+from merchant.rules.calendar import DAY
+from paycycle.clock import FileClock
+from sandbox.processes import wait_for
+from sandbox.service import Service
+from scripts.benchmarks import load, population
+from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
+from scripts.benchmarks.rig import PATIENCE, InstantPeers, falling_due, merchant_on
+
+PROBE_SECONDS = 0.02
+
+
+def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
+    few, many = sizes.due
+    now = int(time.time())
+    for count in sizes.due:
+        population.populate(f"sqlite:///{folder}/{count}.db", count, [population.paid], now)
+    rounds = [[_run(folder, count, now) for count in sizes.due] for _ in range(sizes.rounds)]
+    at_few, at_many = ([each[side][0] for each in rounds] for side in (0, 1))
+    yield Figure("run_growth", ratios(at_many, at_few), at_most=1.3)
+    yield Figure(f"per charge at {many:,} due", at_many, "ms")
+    yield Figure(f"per charge at {few:,}", at_few, "ms")
+    yield Figure(f"peak memory at {many:,}", [each[1][1] for each in rounds], "MB", at_most=300)
+    if sizes.extras:
+        calls, callbacks = _latency_during_run(folder, many, now)
+        yield Figure("p99 of entitlement calls during that run", [calls], "ms")
+        yield Figure("p99 of callbacks during that run", [callbacks], "ms")
+
+
+def _run(folder: Path, count: int, paid_at: int) -> tuple[float, float]:
+    """Milliseconds per charge, and the peak resident memory in megabytes."""
+    with _all_due(folder, count, paid_at) as (merchant, peers):
+        process, memory = psutil.Process(merchant.pid), []
+
+        def finished() -> bool:
+            memory.append(process.memory_info().rss)
+            return peers.charges >= count
+
+        wait_for(finished, "the billing run", PATIENCE)
+    return 1000 * (peers.last_batch_at - peers.first_list_at) / count, max(memory) / 1e6
+
+
+def _latency_during_run(folder: Path, count: int, paid_at: int) -> tuple[float, float]:
+    with _all_due(folder, count, paid_at) as (merchant, peers):
+
+        def probes() -> Iterator[bytes]:
+            for number in itertools.takewhile(lambda _: peers.charges < count, range(count)):
+                yield load.entitlement_call(number)
+                yield load.billing_callback(number, peers.next_pay_time, population.tx_hash(number))
+                time.sleep(PROBE_SECONDS)
+
+        latencies = load.send(merchant.url, probes()).latencies
+    return p99_ms(latencies[::2]), p99_ms(latencies[1::2])
+
+
+@contextmanager
+def _all_due(folder: Path, count: int, paid_at: int) -> Iterator[tuple[Service, InstantPeers]]:
+    with TemporaryDirectory(dir=folder) as copy:
+        database = Path(shutil.copy(folder / f"{count}.db", copy))
+        peers = InstantPeers(count, paid_at + population.INTERVAL)
+        clock = FileClock(Path(copy, "clock"))
+        env = {"MERCHANT_TEST_CLOCK": str(clock.path), "MERCHANT_BILL_SECONDS": "0.25"}
+        with merchant_on(database, peers, **env) as merchant:
+            with falling_due(database, clock):
+                clock.advance(32 * DAY)
+            yield merchant, peers
