@@ -50,6 +50,10 @@ def _database_url(value: str) -> str:
     raise ValueError("must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME")
 
 
+def _lower(value: object) -> object:
+    return value.lower() if isinstance(value, str) else value
+
+
 def _explorers(value: object) -> dict[str, str]:
     """Link templates by the vendor's chainId, from a mapping or its JSON text."""
     try:
@@ -75,7 +79,7 @@ Seconds = Annotated[float, Field(gt=0, le=86400 * 7)]
 class Settings(BaseModel):
     model_config = ConfigDict(alias_generator=str.upper, frozen=True)
 
-    pay_env: Literal["sandbox", "production"]
+    pay_env: Annotated[Literal["sandbox", "production"], BeforeValidator(_lower)]
     pay_api_url: BaseUrl | None = None
     pay_page_url: BaseUrl | None = None
     pay_profile: Path | None = None
@@ -97,7 +101,7 @@ class Settings(BaseModel):
     merchant_test_clock: Path | None = None
     signer_url: BaseUrl = "http://127.0.0.1:9980"
     signer_secret: str | None = Field(None, repr=False)
-    signer_kind: Literal["paycycle", "vendor"] = "paycycle"
+    signer_kind: Annotated[Literal["paycycle", "vendor"], BeforeValidator(_lower)] = "paycycle"
 
     @classmethod
     def load(cls, env_file: Path | None = None) -> Self:
@@ -114,6 +118,11 @@ class Settings(BaseModel):
     @property
     def api_url(self) -> str:
         return self.pay_api_url or _VENDOR_URLS[self.pay_env][0]
+
+    @property
+    def reaches_production(self) -> bool:
+        host = urlsplit(_VENDOR_URLS["production"][0]).hostname
+        return self.pay_env == "production" or urlsplit(self.api_url).hostname == host
 
     @property
     def page_url(self) -> str:

@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,7 +23,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_ASSIGNMENT = re.compile(r"\s*(?:export\s+)?(\w+)\s*=(.*)", re.DOTALL)
+# How shells, PowerShell and YAML start an assignment. Ignoring one would fall back to a default.
+_DIALECTS = re.compile(
+    r"^[^\S\n]*(?:(?:export|set)[ \t]+|\$env:)?(\w+)[^\S\n]*(?:=|:[ \t])", re.M | re.I
+)
+_SPREAD_MAP = re.compile(r"^\w+=[ \t]*\{[^{}=]*\}", re.M)
+_ASSIGNMENT = re.compile(r"(\w+)=\s*(.*?);?(?:\s+#[^'\"]*)?", re.DOTALL)
+_SWALLOWED = re.compile(r"\n[A-Z0-9]+_\w+=")
+# Zero-width characters, which come along when a value is copied from a web page.
+_INVISIBLE = dict.fromkeys((0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF))
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -43,6 +52,18 @@ def read_text(path: Path) -> str:
     text = raw.decode(_encoding(raw), errors="replace")
     # Joining two files leaves a mark in the middle, and DOS editors end a file with Ctrl-Z.
     return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[Iterator[str]]:
+    """The lines of a file of any size, decoded as `read_text` would."""
+    try:
+        with path.open("rb") as file:
+            encoding = _encoding(file.peek(4))
+            with io.TextIOWrapper(file, encoding, errors="replace") as text:
+                yield (line.replace("\ufeff", "").rstrip("\x1a") for line in text)
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
 
 
 def _encoding(raw: bytes) -> str:
@@ -72,7 +93,7 @@ def read_env(env_file: Path | None = None) -> dict[str, str]:
     """
     default = Path(".env")
     path = env_file or (default if default.is_file() else None)
-    from_file = dict(_assignments(read_text(path))) if path else {}
+    from_file = read_env_file(path) if path else {}
     from_environment = {name: _unquote(value) for name, value in os.environ.items()}
     return {
         name: value
@@ -82,18 +103,29 @@ def read_env(env_file: Path | None = None) -> dict[str, str]:
     }
 
 
-def _assignments(text: str) -> Iterator[tuple[str, str]]:
+def read_env_file(path: Path) -> dict[str, str]:
+    text = _DIALECTS.sub(lambda start: f"{start[1].upper()}=", read_text(path))
+    text = _SPREAD_MAP.sub(lambda found: found[0].replace("\n", " "), text)
+    values = {}
     for binding in parse_stream(io.StringIO(text)):
         if binding.key:
-            yield binding.key, _unquote(binding.value or "")
-        elif binding.error and (match := _ASSIGNMENT.fullmatch(binding.original.string)):
+            name, value = binding.key, binding.value or ""
+        elif binding.error and (match := _ASSIGNMENT.fullmatch(binding.original.string.strip())):
             # Such as a JSON map inside double quotes, which Docker accepts and dotenv does not.
-            yield match[1], _unquote(match[2])
+            name, value = match[1], match[2]
+            if value.startswith(("'", '"')) and value[-1] != value[0]:
+                raise ConfigError(f"{path}: the quotes around the value of {name} do not match")
+        else:
+            continue
+        if _SWALLOWED.search(value):
+            raise ConfigError(f"{path}: the quote that opens the value of {name} is not closed")
+        values[name] = _unquote(value)
+    return values
 
 
 def _unquote(value: str) -> str:
     """Drop stray spaces, and the quotes that Docker's `--env-file` keeps."""
-    value = value.strip()
+    value = value.translate(_INVISIBLE).strip()
     if len(value) >= 2 and value[0] + value[-1] in ('""', "''", "\u201c\u201d", "\u2018\u2019"):
         return value[1:-1].strip()
     return value

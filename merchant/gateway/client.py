@@ -4,6 +4,7 @@ import json
 import random
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 from urllib.parse import quote, urlencode, urlsplit
@@ -53,10 +54,10 @@ class GatewayClient:
     retry_delays: tuple[float, ...] = (0.25, 1.0)
 
     def __post_init__(self) -> None:
-        self._session = http.new_session(self.api_url)
+        self.session = http.new_session(self.api_url)
 
     def close(self) -> None:
-        self._session.close()
+        self.session.close()
 
     def subscribe_link(
         self,
@@ -90,27 +91,17 @@ class GatewayClient:
         return (self._read(rows, wire.read_chargeable) for rows in self.raw_pages("chargeable", {}))
 
     def chains(self) -> dict[int, str]:
-        try:
-            return {
-                wire.integer(chain["chainId"]): wire.text(chain["chainName"])
-                for chain in self._get("chains", {}) or []
-            }
-        except (KeyError, TypeError, ValueError):
-            raise WireError("not a list of chains", key="routes.chains", received={}) from None
+        def read(item: dict[str, Any]) -> tuple[int, str]:
+            return wire.integer(item["chainId"]), wire.text(item["chainName"])
+
+        return dict(self._catalogue("chains", {}, read))
 
     def currencies(self, chain_id: GatewayId) -> list[Currency]:
-        try:
-            return [
-                Currency(
-                    wire.text(item["symbol"]),
-                    wire.text(item.get("address") or ""),
-                    wire.integer(item["decimals"]),
-                )
-                for item in self._get("currencies", {"chainId": chain_id}) or []
-            ]
-        except (KeyError, TypeError, ValueError):
-            problem = "not a list of currencies"
-            raise WireError(problem, key="routes.currencies", received={}) from None
+        def read(item: dict[str, Any]) -> Currency:
+            symbol, address = wire.text(item["symbol"]), wire.text(item.get("address") or "")
+            return Currency(symbol, address, wire.integer(item["decimals"]))
+
+        return self._catalogue("currencies", {"chainId": chain_id}, read)
 
     def raw_pages(self, route: str, only: Mapping[str, Any]) -> Iterator[list[Any]]:
         """Every page of a list, as received. The gateway may send fewer rows than we ask for."""
@@ -135,6 +126,20 @@ class GatewayClient:
             number, seen, previous = number + 1, seen + len(rows), rows
             if count is not None and seen >= count:
                 return
+
+    def _catalogue(
+        self, route: str, query: Mapping[str, Any], read: Callable[[dict[str, Any]], T]
+    ) -> list[T]:
+        """An item that cannot be read is left out, unless none can."""
+        data, items = self._get(route, query), []
+        for item in data if isinstance(data, list) else []:
+            with suppress(KeyError, TypeError, ValueError):
+                items.append(read(item))
+        if data and not items:
+            first = data[0] if isinstance(data, list) else data
+            received = first if isinstance(first, dict) else {}
+            raise WireError(f"not a list of {route}", key=f"routes.{route}", received=received)
+        return items
 
     def _read(self, rows: list[Any], read: Callable[[Profile, object], T | None]) -> Page[T]:
         page: Page[T] = Page()
@@ -178,11 +183,11 @@ class GatewayClient:
         elif values:
             url += "?" + urlencode(values, quote_via=quote)
         headers = {"X-PAY-KEY": self.api_key, "Content-Type": "application/json"}
-        request = self._session.prepare_request(requests.Request(method, url, headers, data=body))
+        request = self.session.prepare_request(requests.Request(method, url, headers, data=body))
         # Signed after preparing, so that it covers the path exactly as it is sent.
         request.headers.update(xpay.signed_headers(self.api_secret, method, request.path_url, body))
         try:
-            response = self._session.send(
+            response = self.session.send(
                 request, timeout=(http.CONNECT_SECONDS, self.timeout), allow_redirects=False
             )
         except requests.RequestException as error:

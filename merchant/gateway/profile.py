@@ -22,6 +22,21 @@ def spelling(value: object) -> str:
     return str(value).strip().lower()
 
 
+def _as_kind(key: str, kind: type, value: object) -> object:
+    """A number or truth value may be in quotes, and a list of one needs no brackets."""
+    if kind is list and not isinstance(value, list):
+        return [value]
+    if isinstance(value, str):
+        value = value.strip()
+        if kind is int and re.fullmatch(r"[0-9]{1,18}", value):
+            return int(value)
+        if kind is bool and value.lower() in ("true", "false"):
+            return value.lower() == "true"
+    if type(value) is not kind:
+        raise ValueError(f"{key} must be {_KINDS[kind]}")
+    return value
+
+
 @dataclass(frozen=True)
 class Profile:
     tables: dict[str, dict[str, Any]]
@@ -41,6 +56,12 @@ class Profile:
     def __getitem__(self, key: str) -> Any:
         table, _, name = key.partition(".")
         return self.tables[table][name]
+
+    def set(self, key: str, value: object) -> None:
+        table, _, name = key.partition(".")
+        self.tables[table][name] = value
+        for cached in ("meanings", "time_zone"):
+            vars(self).pop(cached, None)
 
     def holds(self, key: str, value: object) -> bool:
         """Whether `value` is among those listed at `key`."""
@@ -86,12 +107,8 @@ class Profile:
                 if key not in known:
                     hint = "".join(f"; did you mean {k}?" for k in get_close_matches(key, known, 1))
                     raise ValueError(f"{key} is not a profile key{hint}")
-                kind = type(self[key])
-                if kind is list and not isinstance(value, list):
-                    value = [value]
-                if type(value) is not kind:
-                    raise ValueError(f"{key} must be {_KINDS[kind]}")
-                self.tables[table][name] = value.strip() if kind is str else value
+                self.set(key, _as_kind(key, type(self[key]), value))
+        self.set("paging.style", self["paging.style"].lower())
 
     def _check(self) -> None:
         for name, route in self.tables["routes"].items():

@@ -16,9 +16,13 @@ T = TypeVar("T")
 
 _INTEGER = re.compile(r"[0-9]{1,78}")
 _HASH = re.compile(r"(?:0[xX])?([0-9a-fA-F]{64})")
-_NUMBER = re.compile(r"[0-9]{1,16}(\.[0-9]+)?")
+_NUMBER = re.compile(r"[0-9]{1,19}(\.[0-9]+)?")
+# Digits alone, as in 20240419152246. As milliseconds that would be the year 2611.
+_COMPACT_TIME = re.compile(r"(20[0-9]{6})([0-9]{6})?")
+_NO_TIME = re.compile(r"-1|0000-00-00.*")
 # As seconds this is the year 5138, and as milliseconds 1973.
 _MILLISECONDS_FROM = 10**11
+_MICROSECONDS_FROM = 10**15
 _CALLBACK_STATUS = {
     "register": AuthorizationStatus.SIGNED,
     "approve": AuthorizationStatus.APPROVED,
@@ -56,6 +60,11 @@ def hash32(value: object) -> str:
     return match[1].lower()
 
 
+def hash_if_any(value: object) -> str | None:
+    """A contract writes zeros for "none", and that must not pass for the hash of a charge."""
+    return None if re.fullmatch(r"(0[xX])?0*", str(value).strip()) else hash32(value)
+
+
 def text(value: object) -> str:
     """Text that any database and page can hold."""
     if isinstance(value, dict | list):
@@ -72,7 +81,7 @@ class Fields:
         self.profile = profile
         self.values: dict[str, Any] = values
 
-    def required(self, key: str, parse: Callable[[Any], T]) -> T:
+    def required(self, key: str, parse: Callable[[Any], T | None]) -> T:
         value = self.optional(key, parse)
         if value is None:
             raise self._missing(key)
@@ -87,7 +96,7 @@ class Fields:
     def optional(self, key: str, parse: Callable[[Any], T]) -> T | None:
         name = self.profile[key]
         value = self.values.get(name)
-        if value is None or value == "":
+        if value is None or (isinstance(value, str) and not value.strip()):
             return None
         try:
             return parse(value)
@@ -107,10 +116,17 @@ class Fields:
 
     def time(self, value: object) -> int | None:
         """Unix seconds from seconds, milliseconds or text. Zero means that there is no time."""
-        written = str(value).strip()
+        written = f"{value:f}" if _is_modest(value) else str(value).strip()
+        if compact := _COMPACT_TIME.fullmatch(written):
+            written = f"{compact[1]}T{compact[2] or '000000'}"
+        if _NO_TIME.fullmatch(written):
+            return None
         if _NUMBER.fullmatch(written):
-            number = int(written.partition(".")[0])
-            seconds = number // 1000 if number >= _MILLISECONDS_FROM else number
+            seconds = int(written.partition(".")[0])
+            if seconds >= _MICROSECONDS_FROM:
+                seconds //= 10**9 if seconds >= _MICROSECONDS_FROM * 1000 else 10**6
+            elif seconds >= _MILLISECONDS_FROM:
+                seconds //= 1000
         else:
             try:
                 moment = datetime.fromisoformat(written.replace("/", "-"))
@@ -127,6 +143,11 @@ class Fields:
         return MissingField(f"{self.profile[key]} is {state}", key=key, received=self.values)
 
 
+def _is_modest(value: object) -> bool:
+    """Whether it is a number such as 1.7e9, and short enough to write out."""
+    return isinstance(value, Decimal) and 0 <= value.adjusted() < 19
+
+
 def read_row(profile: Profile, values: object) -> Report:
     """A row of the subscription list. It shows the last charge, but no amount and no failure."""
     row = Fields(profile, values, "row")
@@ -135,7 +156,7 @@ def read_row(profile: Profile, values: object) -> Report:
     # Until approval there may be nothing to put in the other fields.
     unapproved = status in (AuthorizationStatus.LINK_CREATED, AuthorizationStatus.SIGNED)
     read = row.optional if unapproved else row.nullable
-    tx_hash = read("row.tx_hash", hash32)
+    tx_hash = read("row.tx_hash", hash_if_any)
     next_pay_time = read("row.next_pay_time", row.time)
     return Report(
         subscription_id=subscription_id,
@@ -171,7 +192,7 @@ def read_callback(profile: Profile, body: bytes) -> Report:
     charge = failure = None
     if kind == "billing" and outcome == "success":
         charge = Charge(
-            fields.required("row.tx_hash", hash32),
+            fields.required("row.tx_hash", hash_if_any),
             fields.nullable("row.next_pay_time", fields.time),
             fields.required("callback.amount", integer),
         )
