@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from merchant.cli import running
+from merchant.cli import data, operating, running, setup
 
 
 class _Group(click.Group):
@@ -16,16 +16,18 @@ class _Group(click.Group):
         except (click.ClickException, click.exceptions.Exit, click.Abort):
             raise
         except Exception as error:
-            from sqlalchemy.exc import OperationalError
+            from sqlalchemy.exc import DBAPIError
 
             from merchant.gateway.errors import GatewayError
+            from merchant.ops.errors import OpsError
             from merchant.rules.errors import RuleError
+            from merchant.signer_client import SignerError
             from merchant.storage import database
             from paycycle.config import ConfigError
 
-            if isinstance(error, ConfigError | GatewayError | RuleError):
+            if isinstance(error, ConfigError | GatewayError | OpsError | RuleError | SignerError):
                 raise click.ClickException(str(error)) from None
-            if isinstance(error, OperationalError):
+            if isinstance(error, DBAPIError):
                 raise click.ClickException(f"database: {database.describe(error)}") from None
             raise
 
@@ -36,5 +38,10 @@ def main() -> None:
     """Take recurring stablecoin payments through Pay Protocol."""
 
 
-for command in (running.serve, running.worker, running.run_once):
+for command in (
+    *(running.serve, running.worker, running.run_once),
+    *(setup.init, setup.doctor, setup.reencrypt),
+    *(data.import_, data.export, data.backup, data.restore, data.move_to_postgres),
+    *(operating.alerts, operating.batches, operating.billing, operating.callbacks),
+):
     main.add_command(command)

@@ -1,9 +1,11 @@
 """What the commands share. The service's modules load only when a command runs."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,15 +17,54 @@ env_file_option = click.option(
     type=click.Path(path_type=Path),
     help="Read settings from this file instead of .env. The environment wins over it.",
 )
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+
+
+class Time(click.ParamType[int]):
+    """ISO 8601, in UTC unless it has an offset."""
+
+    name = "time"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            moment = datetime.fromisoformat(value.strip())
+            return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        except ValueError:
+            self.fail("must look like 2027-01-31 or 2027-01-31T12:00:00Z", param, ctx)
+
+
+def printable(text: object) -> str:
+    """Text from outside must not steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def show(rows: Sequence[Mapping[str, Any]], as_json: bool, if_empty: str) -> None:
+    """A paragraph for each row, since IDs, hashes and messages are too wide for a table."""
+    if as_json:
+        click.echo(json.dumps(rows, indent=2))
+        return
+    paragraphs = [
+        "\n".join(
+            f"{name:<16} {printable(' '.join(value) if isinstance(value, list) else value)}"
+            for name, value in row.items()
+            if value not in (None, [])
+        )
+        for row in rows
+    ]
+    click.echo("\n\n".join(paragraphs) or if_empty)
 
 
 @contextmanager
-def opened(env_file: Path | None) -> Iterator["Context"]:
+def opened(env_file: Path | None, *, existing: bool = False) -> Iterator["Context"]:
+    """With `existing`, a SQLite database that is not there is an error instead of a new one."""
     from merchant.context import Context
+    from merchant.ops.databases import require_existing
     from merchant.settings import Settings
     from paycycle import logs
 
     settings = Settings.load(env_file)
     logs.configure(settings.secrets)
+    if existing:
+        require_existing(settings.merchant_database_url)
     with closing(Context.open(settings)) as context:
         yield context

@@ -1,0 +1,158 @@
+"""Commands that move data in and out."""
+
+import io
+import sys
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+from merchant.cli.base import Time, env_file_option, opened, printable
+
+PROGRESS_EVERY = 500
+
+_FILE = click.Path(path_type=Path)
+
+
+@click.command("import")
+@click.option("--dry-run", is_flag=True, help="Show what would happen, and store nothing.")
+@click.option("--only", multiple=True, metavar="ID", help="Just this gateway ID. May be repeated.")
+@click.option("--plan", multiple=True, metavar="ID", help="Just into this plan. May be repeated.")
+@click.option("--cancelled", type=_FILE, help="Gateway IDs, one to a line, to adopt as cancelled.")
+@click.option("--not-before", type=Time(), help="Count everything up to this time as paid.")
+@env_file_option
+def import_(
+    dry_run: bool,
+    only: tuple[str, ...],
+    plan: tuple[str, ...],
+    cancelled: Path | None,
+    not_before: int | None,
+    env_file: Path | None,
+) -> None:
+    """Adopt subscriptions that already exist at the gateway.
+
+    Each is next charged at the gateway's next pay time. Create the plans first, and stop whatever
+    billed them until now. It can be run again, and exits with 1 if it skipped a row.
+    """
+    from merchant.ops import importing
+
+    options = importing.Options(
+        dry_run=dry_run,
+        only={importing.parse_id(each, "--only") for each in only},
+        cancelled=importing.read_ids(cancelled) if cancelled else (),
+        plan_ids=plan,
+        not_before=not_before or 0,
+    )
+    counts, due = Counter[str](), 0
+    with opened(env_file, existing=True) as context:
+        for outcome in importing.run(context, options):
+            counts[outcome.result] += 1
+            due += outcome.due_now
+            if outcome.detail:
+                result = (
+                    "would adopt" if dry_run and outcome.result == "adopted" else outcome.result
+                )
+                click.echo(f"{result} {outcome.gateway_id or 'a row'}: {printable(outcome.detail)}")
+            if counts.total() % PROGRESS_EVERY == 0:
+                click.echo(f"{counts.total()} rows so far", err=True)
+    click.echo(
+        f"{'Would adopt' if dry_run else 'Adopted'} {counts['adopted']}, of which {due} due now."
+        f" Already here: {counts['known']}. Not approved or ended: {counts['inactive']}."
+        f" Skipped: {counts['skipped']}."
+    )
+    raise SystemExit(1 if counts["skipped"] else 0)
+
+
+@click.command()
+@click.argument("what", type=click.Choice(["subscriptions", "payments"]))
+@click.option(
+    "--format",
+    type=click.Choice(["csv", "jsonl"]),
+    help="By default jsonl for an output file named so, and otherwise csv.",
+)
+@click.option("--output", type=_FILE, help="A new file, instead of standard output.")
+@click.option("--since", type=Time(), help="Only rows created at or after this time.")
+@click.option("--until", type=Time(), help="Only rows created before this time.")
+@env_file_option
+def export(
+    what: str,
+    format: str | None,
+    output: Path | None,
+    since: int | None,
+    until: int | None,
+    env_file: Path | None,
+) -> None:
+    """Write subscriptions or payments as CSV or JSON Lines."""
+    from merchant.ops import exporting
+    from merchant.ops.files import new_file
+
+    format = format or ("jsonl" if output and output.suffix.lower() == ".jsonl" else "csv")
+    with opened(env_file, existing=True) as context, ExitStack() as stack:
+        if output:
+            # Excel reads UTF-8 only after a byte-order mark.
+            encoding = "utf-8-sig" if format == "csv" else "utf-8"
+            draft = stack.enter_context(new_file(output))
+            out = stack.enter_context(draft.open("w", encoding=encoding, newline=""))
+        else:
+            out = io.TextIOWrapper(sys.stdout.buffer, "utf-8", newline="")
+            stack.callback(out.detach)
+        count = exporting.write(context, what, format, out, since, until)
+    click.echo(f"Exported {count} {what}.", err=True)
+
+
+@click.command()
+@click.argument("file", type=_FILE)
+@env_file_option
+def backup(file: Path, env_file: Path | None) -> None:
+    """Copy the database into a new FILE, while the service runs.
+
+    The copy is a SQLite file, also from PostgreSQL. It starts with billing on hold.
+    """
+    from merchant.ops import backups
+
+    with opened(env_file, existing=True) as context:
+        backups.back_up(context, file)
+    click.echo(f"Wrote {file} ({file.stat().st_size:,} bytes).")
+
+
+@click.command()
+@click.argument("file", type=_FILE)
+@env_file_option
+def restore(file: Path, env_file: Path | None) -> None:
+    """Put the backup FILE in place, with billing on hold.
+
+    Stop the service first. A SQLite database that is replaced is kept beside it. A PostgreSQL
+    database must be empty.
+    """
+    from merchant.ops import backups
+    from merchant.settings import Settings
+
+    url = Settings.load(env_file).merchant_database_url
+    if kept := backups.restore(file, url, int(time.time())):
+        click.echo(f"The database that was there is now {kept}.")
+    click.echo(
+        "Restored, with billing on hold. Start the service, repeat the cancels and pauses made"
+        " since the backup, then run `paycycle-merchant billing release`."
+    )
+
+
+@click.command()
+@click.argument("url")
+@env_file_option
+def move_to_postgres(url: str, env_file: Path | None) -> None:
+    """Copy the SQLite database into the empty PostgreSQL database at URL, and verify it.
+
+    Stop the service first. The password may be left out of URL and given in PGPASSWORD.
+    """
+    from merchant.ops import moving
+    from merchant.settings import Settings
+
+    counts = moving.move(Settings.load(env_file).merchant_database_url, url, int(time.time()))
+    for table, count in counts.items():
+        click.echo(f"{table:<18}{count:>10}")
+    click.echo(
+        "Counts and contents match. Set MERCHANT_DATABASE_URL to the new database and start the"
+        " service. The SQLite file is kept, with billing on hold."
+    )

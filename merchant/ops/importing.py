@@ -1,0 +1,200 @@
+"""Adopting the subscriptions that exist at the gateway and not here."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from merchant import catalog
+from merchant.context import Context
+from merchant.gateway import wire
+from merchant.ops import adoption
+from merchant.ops.errors import OpsError
+from merchant.rules import endings, schedule, states, timeline
+from merchant.rules.account import Account
+from merchant.rules.calendar import iso
+from merchant.rules.facts import Report, gateway_key
+from merchant.rules.ids import new_id
+from merchant.rules.records import (
+    Authorization,
+    AuthorizationStatus,
+    Customer,
+    EndReason,
+    Plan,
+    Subscription,
+)
+from merchant.storage import accounts, timers
+from merchant.storage.transaction import Transaction
+from paycycle.config import open_text
+
+# Small enough that one transaction keeps a callback waiting for a moment only.
+ROWS_PER_TRANSACTION = 100
+
+
+@dataclass(frozen=True)
+class Options:
+    dry_run: bool = False
+    only: Collection[str] = ()  # gateway keys
+    cancelled: Collection[str] = ()
+    plan_ids: Collection[str] = ()
+    not_before: int = 0
+
+
+class Outcome(NamedTuple):
+    result: Literal["adopted", "known", "inactive", "skipped"]
+    gateway_id: str | None
+    detail: str = ""
+    due_now: bool = False
+
+
+class _Skip(Exception):
+    pass
+
+
+def run(context: Context, options: Options) -> Iterator[Outcome]:
+    """Each row's outcome, once it is stored. A second run takes up what the first left."""
+    with context.database.read() as tx:
+        plans = [tx.require(Plan, id) for id in options.plan_ids] or tx.find(Plan)
+    importer, seen = _Importer(plans, options), set[str]()
+    transaction = context.database.read if options.dry_run else context.database.write
+    for page in context.gateway.subscriptions():
+        yield from (Outcome("skipped", None, str(error)) for error in page.errors)
+        # A list that grows while it is paged repeats rows.
+        fresh = {row.key: row for row in page.rows if row.key not in seen}
+        seen.update(fresh)
+        rows = [row for key, row in fresh.items() if not options.only or key in options.only]
+        for start in range(0, len(rows), ROWS_PER_TRANSACTION):
+            with transaction() as tx:
+                chunk = rows[start : start + ROWS_PER_TRANSACTION]
+                outcomes = importer.take(tx, chunk, context.clock.now())
+            yield from outcomes
+    for key in sorted({*options.only, *options.cancelled} - seen):
+        yield Outcome("skipped", key, "the gateway lists no readable row with this ID")
+    if not options.dry_run:
+        with context.database.write() as tx:
+            timers.hasten(tx, "reconcile")  # which closes the alert about unknown subscriptions
+
+
+def read_ids(path: Path) -> set[str]:
+    """Gateway IDs, one to a line."""
+    keys = set()
+    with open_text(path) as lines:
+        for number, line in enumerate(lines, 1):
+            if text := line.partition("#")[0].strip().strip("\"',; "):
+                keys.add(parse_id(text, f"{path}: line {number}"))
+    return keys
+
+
+def parse_id(text: str, source: str) -> str:
+    try:
+        return gateway_key(wire.gateway_id(text))
+    except ValueError:
+        raise OpsError(f"{source}: {text!a:.80} is not a gateway subscription ID") from None
+
+
+def may_replace(tx: Transaction, row: Report) -> Subscription | None:
+    """A live subscription whose wallet or plan this row may have changed after a backup."""
+    return next((each for each in _made_here(tx, row) if each.status in states.LIVE), None)
+
+
+def rivalry(row: Report, rival: Subscription) -> str:
+    return (
+        f"its customer also has {rival.id}. If it replaced that one, cancel that one and import"
+        f" again; if both are wanted, run `paycycle-merchant import --only {row.key}`"
+    )
+
+
+def _made_here(tx: Transaction, row: Report) -> list[Subscription]:
+    """Paycycle gives the gateway its customer's ID as the user's, and imports have no link."""
+    theirs = tx.find_in(Subscription, "customer_id", [row.user_id])
+    current = tx.find_in(Authorization, "id", [each.authorization_id for each in theirs])
+    linked = {each.id for each in current if each.link_url and each.approved_at}
+    return [each for each in theirs if each.authorization_id in linked]
+
+
+class _Importer:
+    def __init__(self, plans: Sequence[Plan], options: Options) -> None:
+        self._options = options
+        self._plans = defaultdict(list)
+        for plan in plans:
+            self._plans[int(plan.gateway_plan_id), int(plan.chain_id)].append(plan)
+
+    def take(self, tx: Transaction, rows: Sequence[Report], now: int) -> list[Outcome]:
+        found = tx.find_in(Authorization, "gateway_key", [row.key for row in rows])
+        known = {each.gateway_key for each in found}
+        users = {row.user_id for row in rows}
+        ours = {each.id: each.id for each in tx.find_in(Customer, "id", users)}
+        others = tx.find_in(Customer, "external_id", users)
+        customers = {each.external_id: each.id for each in others} | ours
+        outcomes, adopted = [], []
+        for row in rows:
+            if row.key in known:
+                outcomes.append(self._known(row))
+            elif not _is_worth_adopting(row, now):
+                outcomes.append(Outcome("inactive", row.key))
+            else:
+                try:
+                    plan = self._plan(row)
+                    paid = self._paid_here(tx, row) if row.user_id in ours else 0
+                except _Skip as reason:
+                    outcomes.append(Outcome("skipped", row.key, str(reason)))
+                    continue
+                if row.user_id not in customers:
+                    customers[row.user_id] = self._new_customer(tx, row, now)
+                adopted.append(self._account(row, plan, customers[row.user_id], now, paid))
+                outcomes.append(_adopted(adopted[-1]))
+        if not self._options.dry_run:
+            accounts.insert(tx, adopted)
+        return outcomes
+
+    def _known(self, row: Report) -> Outcome:
+        note = "imported before, so --cancelled did not touch it"
+        return Outcome("known", row.key, note if row.key in self._options.cancelled else "")
+
+    def _plan(self, row: Report) -> Plan:
+        matching = self._plans[row.plan_id, row.chain_id or 0]
+        usable = [plan for plan in matching if not plan.archived] or matching
+        if not usable:
+            raise _Skip(f"no plan has gateway_plan_id {row.plan_id} and chain_id {row.chain_id}")
+        if len(usable) > 1:
+            raise _Skip(f"{' and '.join(plan.id for plan in usable)} all fit; choose with --plan")
+        if row.charge and usable[0].interval and row.next_pay_time is None:
+            raise _Skip("it was charged but has no next pay time, so what is paid is unknown")
+        return usable[0]
+
+    def _paid_here(self, tx: Transaction, row: Report) -> int:
+        """The end of what this customer paid on a subscription that the row may have replaced."""
+        if not self._options.only and (rival := may_replace(tx, row)):
+            raise _Skip(rivalry(row, rival))
+        stopped = [each for each in _made_here(tx, row) if each.status not in states.LIVE]
+        return max((each.paid_through or 0 for each in stopped), default=0)
+
+    def _new_customer(self, tx: Transaction, row: Report, now: int) -> str:
+        customer = Customer(id=new_id("cus"), external_id=row.user_id, created_at=now)
+        if self._options.dry_run or catalog.add_customer(tx, customer):
+            return customer.id
+        return tx.find_in(Customer, "external_id", [row.user_id])[0].id
+
+    def _account(self, row: Report, plan: Plan, customer_id: str, now: int, paid: int) -> Account:
+        account = adoption.adopt(row, plan, customer_id, now, max(paid, self._options.not_before))
+        if row.key in self._options.cancelled:
+            endings.cancel(account, EndReason.REQUESTED)
+        timeline.advance(account)
+        return account
+
+
+def _is_worth_adopting(row: Report, now: int) -> bool:
+    """One that is revoked still gives access for as long as it was paid."""
+    if row.status is AuthorizationStatus.REVOKED:
+        return row.charge is not None and (row.next_pay_time or 0) > now
+    return row.status is AuthorizationStatus.APPROVED
+
+
+def _adopted(account: Account) -> Outcome:
+    subscription = account.subscription
+    due_at = schedule.next_payment_at(subscription)
+    due_now = due_at is not None and due_at <= account.now
+    charge = "due now" if due_now else f"next charge {iso(due_at)}" if due_at else "no charge due"
+    detail = f"{subscription.status} on {subscription.plan_id}, {charge}"
+    return Outcome("adopted", account.authorization.gateway_key, detail, due_now)
