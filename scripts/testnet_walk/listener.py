@@ -1,0 +1,51 @@
+"""Receiving the gateway's callbacks in the merchant's place."""
+
+import threading
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from flask import Flask, request
+
+from merchant.gateway.profile import Profile
+from merchant.settings import Settings
+from paycycle import xpay
+from scripts.testnet_walk.transcript import Transcript
+
+MAX_BYTES = 256 * 1024
+
+
+class Listener:
+    """Verified bodies are kept on disk, so that a later run reads them with a corrected profile."""
+
+    def __init__(
+        self, settings: Settings, profile: Profile, transcript: Transcript, file: Path
+    ) -> None:
+        self.refusal: str | None = None
+        self._secret, self._transcript, self._file = settings.mer_api_secret, transcript, file
+        self._path = profile["callback_signature.path"] or urlsplit(settings.notify_url).path
+        self._tolerance = profile["callback_signature.tolerance_seconds"]
+        self._lock = threading.Lock()
+        self.app = Flask(__name__, static_folder=None)
+        self.app.config["MAX_CONTENT_LENGTH"] = MAX_BYTES
+        self.app.post("/<path:path>")(self._receive)
+
+    def bodies(self) -> list[bytes]:
+        with self._lock:
+            return self._file.read_bytes().splitlines() if self._file.exists() else []
+
+    def _receive(self, path: str) -> tuple[str, int]:
+        body, answer = request.get_data(), ("success", 200)
+        try:
+            xpay.verify(
+                self._secret, request.headers, "POST", self._path, body, tolerance=self._tolerance
+            )
+        except xpay.SignatureError as error:
+            self.refusal, answer = str(error), ("refused", 401)
+        else:
+            line = self._transcript.redact(b" ".join(body.splitlines()).decode(errors="replace"))
+            with self._lock, self._file.open("a", encoding="utf-8") as file:
+                file.write(line + "\n")
+        received = self._transcript.message(dict(request.headers), body)
+        answered = {"status": answer[1], "body": answer[0]}
+        self._transcript.add("callback", f"POST /{path}", received, answered)
+        return answer
