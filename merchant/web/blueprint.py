@@ -39,7 +39,6 @@ def register_pages(app: Flask, context: Context) -> None:
     app.register_blueprint(pages)
 
     app.jinja_env.undefined = StrictUndefined
-    app.jinja_env.trim_blocks = app.jinja_env.lstrip_blocks = True
     app.jinja_env.filters.update(wording.FILTERS)
     app.jinja_env.globals.update(
         explorer_url=lambda plan, tx_hash: wording.explorer_url(settings, plan, tx_hash),

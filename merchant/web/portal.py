@@ -13,7 +13,7 @@ from merchant.resources import Quota
 from merchant.rules import access, actions, endings, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY
-from merchant.rules.errors import NotFound
+from merchant.rules.errors import NotAllowed, NotFound
 from merchant.rules.records import (
     Authorization,
     Change,
@@ -32,10 +32,22 @@ from merchant.web import forms
 # Lets the page to which the gateway redirects offer the way back.
 COOKIE = "paycycle_portal"
 PAYMENTS_PER_PAGE = 24
+TRIES_PER_DAY = 5
+
+
+def _retry(account: Account) -> None:
+    """A charge that fails can still cost the merchant gas, so a customer's tries are limited."""
+    recent = [each for each in account.attempts if each.created_at > account.now - DAY]
+    if sum(each.fault is not None for each in recent) >= TRIES_PER_DAY:
+        message = f"this payment has failed {TRIES_PER_DAY} times in a day; please retry tomorrow"
+        raise NotAllowed("too_many_retries", message)
+    actions.retry(account)
+
+
 CHANGES: dict[str, Callable[[Account], None]] = {
     "cancel": lambda account: endings.cancel(account, EndReason.REQUESTED),
     "reactivate": actions.reactivate,
-    "retry": actions.retry,
+    "retry": _retry,
 }
 DONE = {
     "cancel": "Your subscription is cancelled.",

@@ -143,8 +143,8 @@ def _delayed(tx: Transaction, now: int) -> Iterator[Concern]:
             cause = "the gateway has not offered it, or the signer could not be asked"
         items.append(Item(cause, each.bill_at, subscription_id=each.id))
     remedy = (
-        "Each is charged by itself as soon as it can be, and keeps its access meanwhile. If no "
-        "cause is named here, run `paycycle-merchant doctor`."
+        "Each is charged as soon as it can be, and any access lasts for the plan's longest wait. "
+        "If the delay goes on, run `paycycle-merchant doctor`."
     )
     yield Concern("delayed", remedy, _count(tx, late), items)
 

@@ -10,6 +10,7 @@ from merchant.context import Context
 from merchant.jobs import tracking
 from merchant.rules.alerts import AlertKind
 from merchant.rules.errors import InvalidValue, NotAllowed
+from merchant.rules.records import Plan
 from merchant.storage import alerts, controls, inbox
 from merchant.storage.records import Endpoint
 from merchant.storage.tables import deliveries, endpoints
@@ -63,11 +64,13 @@ def _page(context: Context, problem: forms.Problem | None = None) -> str:
     with context.database.read() as tx:
         concerns = attention.gather(tx, context.clock.now())
         hold = controls.current_hold(tx)
+        chains = {int(plan.chain_id): plan for plan in tx.find(Plan)}
         listeners = tx.find(Endpoint, order_by=[endpoints.c.id])
     return render_template(
         "admin/attention.html",
         concerns=concerns,
         dismissible=attention.DISMISSIBLE,
+        chains=chains,
         hold=hold,
         after_restore=AFTER_RESTORE if hold and hold.reconcile_after else None,
         endpoints={each.id: (webhooks.origin(each.url), each) for each in listeners},

@@ -1,5 +1,6 @@
 """A subscription's callbacks, attempts, payments and events as one list, newest first."""
 
+import json
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -80,7 +81,7 @@ def _payment(payment: Payment, plan: Plan) -> Entry:
 
 def _event(event: Event) -> Entry:
     title = wording.label(event.type.replace(".", " "))
-    return Entry("event", event.created_at, _order(event.id), title, body=event.body)
+    return Entry("event", event.created_at, _order(event.id), title, body=_indented(event.body))
 
 
 def _callback(callback: Callback, others: list[Entry]) -> Entry:
@@ -93,11 +94,20 @@ def _callback(callback: Callback, others: list[Entry]) -> Entry:
         and (each.title.endswith(" created") or (each.kind == "attempt" and "charge" in summary))
     ]
     order = f"{max(causes, default='')} {callback.id:020}"
-    body = callback.body.decode(errors="replace")
+    body = _indented(callback.body.decode(errors="replace"))
     entry = Entry("callback", at, order, f"Gateway: {summary}", body=body)
     if callback.status in ("set_aside", "dismissed"):
         return replace(entry, title="Callback set aside", tone="warn", note=summary)
     return entry if callback.status == "applied" else replace(entry, note="Not applied yet.")
+
+
+def _indented(body: str) -> str:
+    try:
+        # Encoding replaces a lone surrogate, which JSON can spell and a page cannot hold.
+        text = json.dumps(json.loads(body), indent=2, ensure_ascii=False)
+        return text.encode(errors="replace").decode()
+    except (ValueError, RecursionError):
+        return body
 
 
 def _order(id: str) -> str:

@@ -1,0 +1,174 @@
+"""The pages in real Chromium."""
+
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from merchant import links
+from paycycle.serving import Server
+from sandbox.shop import Shop
+from sandbox.stack import Stack
+from tests.merchant.web.visitor import portal_url
+from tests.merchant.world import API_TOKEN, key_of
+from tests.tools import wait_until
+
+MARKUP = "\"'></title></textarea><img src=x id=injected><script>document.title=1</script>{{7*7}}`"
+
+
+@pytest.fixture
+def site(world):
+    with Server(lambda environ, start: world.app(environ, start)) as server:
+        world.restart(MERCHANT_PUBLIC_URL=server.url)
+        yield server.url
+
+
+def tab_to(page, target):
+    """Reach a control with the Tab key alone."""
+    element = target.first.element_handle()
+    for _ in range(100):
+        if element.evaluate("element => element === document.activeElement"):
+            return
+        page.keyboard.press("Tab")
+    pytest.fail(f"Tab never reaches {target}")
+
+
+def press(page, name):
+    """Follow a link or submit a form by keyboard, and wait for the next page."""
+    control = page.get_by_role("button", name=name, exact=True)
+    tab_to(page, control.or_(page.get_by_role("link", name=name, exact=True)))
+    with page.expect_navigation():
+        page.keyboard.press("Enter")
+
+
+def type_in(page, label, text):
+    tab_to(page, page.get_by_label(label, exact=True))
+    page.keyboard.type(text)
+
+
+def unfold(page, name):
+    tab_to(page, page.locator("summary", has_text=name))
+    page.keyboard.press("Enter")
+
+
+def sign_in(page, origin, password):
+    page.goto(f"{origin}/admin")
+    type_in(page, "Password", password)
+    press(page, "Sign in")
+
+
+def test_a_customer_subscribes_recovers_cancels_and_revokes_by_keyboard(page):
+    heading = page.get_by_role("heading", level=1)
+    with Stack() as stack:
+        shop = Shop(stack)
+        shop.create_plan("evm", "29.99", name="Pro")
+        sign_in(page, stack.merchant.url, stack.api_token)
+        press(page, "New payment link")
+        type_in(page, "Email", "fir@example.com")
+        press(page, "Create link")
+        assert page.get_by_alt_text("QR code").evaluate("image => image.naturalWidth") > 100
+        press(page, "Open")
+
+        type_in(page, "Test wallet", "fir")
+        stack.gateway.lagging = True
+        press(page, "Approve")
+        expect(heading).to_have_text("Waiting for confirmation")
+        stack.gateway.lagging = False
+        expect(heading).to_have_text("You are subscribed")
+
+        page.goto(f"{stack.merchant.url}/admin")
+        expect(page.locator("#collected")).to_contain_text("29.99 USDT")
+        press(page, "fir@example.com")
+        detail = page.url
+        page.locator(".timeline .payment a").click()
+        expect(page.get_by_role("row").last).to_have_accessible_name("Charged 1001 fir 29.99 USDT")
+
+        page.goto(stack.gateway_url)
+        press(page, "Drain fir")
+        page.goto(stack.gateway_url)
+        type_in(page, "Move forward by", "32d")
+        press(page, "Advance")
+        wait_until(lambda: shop.list_all("/subscriptions", status="past_due"))
+        press(page, "Fund fir")
+        page.goto(detail)
+        press(page, "Portal link")
+        press(page, "Open")
+        expect(page.get_by_text("Add funds to your wallet")).to_be_visible()
+        press(page, "Retry payment")
+        wait_until(lambda: shop.list_all("/subscriptions", status="active"))
+
+        press(page, "Cancel subscription")
+        press(page, "Cancel subscription")
+        press(page, "Revoke the allowance")
+        press(page, "Revoke")
+        expect(heading).to_have_text("The allowance is revoked")
+        press(page, "Back to your subscriptions")
+        expect(page.locator(".plan")).to_contain_text(re.compile("Cancelled.*revoked", re.DOTALL))
+        network = stack.networks["evm"]
+        assert network.billing.allowance(network.wallets["fir"].address) == 0
+        assert (shop.books("evm").payments, shop.books("evm").agree) == (2, True)
+
+
+def test_the_operators_actions_work_by_keyboard(world, site, page):
+    sign_in(page, site, API_TOKEN)
+    press(page, "Create a plan")
+    plan = {
+        "Name": "Team",
+        "Gateway plan ID": "7",
+        "Amount": "99",
+        "Chain ID": "139",
+        "Decimals": "6",
+    }
+    for label, text in plan.items():
+        type_in(page, label, text)
+    press(page, "Create plan")
+    subscription = world.active(customer_id=world.post("/customers", name="Fir")["id"])
+    press(page, "Subscriptions")
+    type_in(page, "Search", "fir")
+    press(page, "Search")
+    press(page, "Fir")
+    for fold, button, status in [
+        ("Pause", "Pause billing", "paused"),
+        (None, "Resume", "active"),
+        ("Cancel", "Cancel subscription", "cancelled"),
+        (None, "Reactivate", "active"),
+    ]:
+        if fold:
+            unfold(page, fold)
+        press(page, button)
+        assert world.status(subscription) == status
+    unfold(page, "Change plan")
+    press(page, "Preview")
+    press(page, "Make the link")
+    assert world.read(subscription)["pending_plan_id"]
+    page.goto(f"{site}/admin/attention")
+    type_in(page, "Reason", "audit")
+    press(page, "Hold billing")
+    press(page, "Release the hold")
+    press(page, "Sign out")
+    expect(page.get_by_label("Password")).to_be_focused()
+
+
+def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(world, site, page):
+    fields = {"name": MARKUP, "metadata": {MARKUP: MARKUP, "nested": [MARKUP]}}
+    product = world.post("/products", **fields)
+    plan = world.plan(**fields, currency=MARKUP[:32], features=[MARKUP], product_id=product["id"])
+    payer = world.post("/customers", **fields, external_id=MARKUP, email="<i/id=injected>@x")
+    subscription = world.active(plan, customer_id=payer["id"], metadata=fields["metadata"])
+    world.go_to("2027-02-15")
+    world.collect({key_of(subscription): MARKUP})
+    world.post("/webhook_endpoints", url="http://127.0.0.1:9/", description=MARKUP)
+    portal, authorization = portal_url(world, subscription), subscription["authorization"]["id"]
+    returned = links.approved_url(world.context.settings, authorization, world.clock.now())
+    paths = ["", "/attention", "/plans", f"/plans/{plan['id']}", "/new-link", "/subscriptions"]
+    paths += [f"/subscriptions?q={MARKUP}", f"/subscriptions/{subscription['id']}"]
+    urls = [portal, f"{portal}/{subscription['id']}/cancel", returned]
+    sign_in(page, site, API_TOKEN)
+    page.set_viewport_size({"width": 360, "height": 740})
+    for url in urls + [f"{site}/admin{path}" for path in paths]:
+        assert page.goto(url).status == 200
+        assert page.locator("#injected, script").count() == 0, url
+        assert MARKUP in page.locator("main").text_content(), url
+        assert page.evaluate("document.documentElement.scrollWidth") == 360, url
+    expect(page.locator(".timeline .attempt").first).to_contain_text(MARKUP)
+    expect(page.locator("dt", has_text="<img")).to_have_count(2)
