@@ -18,6 +18,8 @@ thousands of payers at once. After moving the clock, call `chain.keep_time()`.
 `run_anvil(*flags)` starts a bare anvil. `chain.rpc(method, *params)` calls an EVM node.
 """
 
+import sys
+
 from sandbox.chains.anvil import run_anvil
 from sandbox.chains.billing import Billing, Event
 from sandbox.chains.chain import Chain, Reverted, Wallet
@@ -36,3 +38,7 @@ __all__ = [
     "run_anvil",
     "tron_chain",
 ]
+
+# py-evm's dependency py_ecc raises the limit to 100,000, at which deeply nested JSON overflows the
+# C stack and kills the process. The reference contracts call only a few levels deep.
+sys.setrecursionlimit(min(sys.getrecursionlimit(), 3000))

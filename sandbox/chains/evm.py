@@ -137,5 +137,7 @@ def evm_chain(
         else:
             url = node
         chain = EvmChain(url, stack.enter_context(closing(Rpc(url))), clock, confirmations)
+        if url == node:
+            chain.rpc("evm_mine")  # an idle node's head is older than its clock
         chain.keep_time()
         yield chain

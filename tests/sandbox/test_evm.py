@@ -1,12 +1,15 @@
+from contextlib import closing
+
 import pytest
+import requests
 from eth_account import Account
 from web3 import Web3
 from web3.exceptions import ContractLogicError, TransactionNotFound, Web3RPCError
 
 from contracts_abi import reference
 from paycycle.clock import FileClock
-from sandbox.chains import Billing, Wallet, evm_chain
-from sandbox.chains.rpc import RpcError
+from sandbox.chains import Billing, Wallet, evm_chain, run_anvil, tron_chain
+from sandbox.chains.rpc import Rpc, RpcError
 from tests.tools import require, wait_until
 
 BILLER = Wallet("biller")
@@ -95,3 +98,19 @@ def test_block_time_follows_the_test_clock(clock, node):
         for _ in range(20):
             chain.rpc("evm_mine")
         assert moved - 1 <= chain.timestamp() <= clock.now() + 1
+
+
+def test_an_outside_node_shows_its_clock_and_not_the_time_of_its_last_block(clock):
+    require("anvil")
+    with run_anvil() as url, closing(Rpc(url)) as rpc:
+        rpc("evm_increaseTime", 7200)  # as if it had been idle since its last block
+        with evm_chain(clock, url) as chain:
+            assert chain.timestamp() > clock.now() + 3600
+
+
+def test_deeply_nested_json_does_not_bring_a_node_down(chain, clock):
+    with tron_chain(clock) as tron:
+        for url in (chain.url, f"{tron.url}/wallet/getnowblock"):
+            assert "rror" in requests.post(url, data=b"[" * 200_000).text
+        assert tron.height() > 0
+    assert chain.height() >= 0
