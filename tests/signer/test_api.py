@@ -7,6 +7,7 @@ import requests
 from paycycle import xpay
 from paycycle.config import ConfigError
 from sandbox.chains import Wallet
+from tests.signer.proxy import HANG_UP
 from tests.signer.rig import METRICS_TOKEN, SECRET, user_hash
 from tests.tools import wait_until
 
@@ -45,6 +46,14 @@ def test_a_bad_request_names_its_cause_and_signs_nothing(evm):
     assert rig.sent() == []
     assert rig.request("GET", "/PayTool/batches/a").status_code == 404
     assert rig.start(function="charge(uint8[],bytes32[])").post([256]).status_code == 400
+
+
+def test_a_signed_request_is_never_refused_whatever_has_changed_since(evm):
+    rig = evm().start()
+    rig.bill([1, 2])
+    final = rig.final()
+    rig.proxy.rules["*"] = lambda call: HANG_UP
+    assert rig.start(batch_size=1).bill([1, 2]) == final
 
 
 def test_ids_and_hashes_go_back_in_the_form_in_which_they_came(evm):

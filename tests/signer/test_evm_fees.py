@@ -1,5 +1,7 @@
 """EVM prices: bumps, the cap, the budget and chains that differ from Ethereum."""
 
+from itertools import pairwise
+
 import pytest
 import rlp
 
@@ -22,10 +24,10 @@ def test_s3_a_bump_raises_both_fees_and_the_original_may_still_win(evm):
     rig.proxy.rules[SEND] = swallow
     rig.start(bump_after_seconds=0.05).bill([1])
     wait_until(lambda: len(rig.sent()) >= 3)
-    old, new = map(fields, rig.sent()[1:3])
-    for fee in ("maxFeePerGas", "maxPriorityFeePerGas"):
-        assert new[fee] * 10 >= old[fee] * 11
-    assert (new["nonce"], new["data"]) == (old["nonce"], old["data"])
+    for old, new in pairwise(map(fields, rig.sent()[:3])):
+        for fee in ("maxFeePerGas", "maxPriorityFeePerGas"):
+            assert new[fee] * 10 >= old[fee] * 11
+        assert (new["nonce"], new["data"]) == (old["nonce"], old["data"])
 
     original = rig.chain.rpc(SEND, "0x" + rig.sent()[0].hex())
     final = rig.final()
