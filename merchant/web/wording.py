@@ -87,7 +87,7 @@ def with_code(text: str) -> Markup:
 
 
 def short(text: str) -> str:
-    return text if len(text) <= 18 else f"{text[:8]}…{text[-6:]}"
+    return text if len(text) <= 18 else f"{text[:6]}…{text[-4:]}"
 
 
 def who(customer: Customer) -> str:

@@ -34,6 +34,13 @@ def demo(*arguments):
     return result.stdout
 
 
+def dashboard(url, password):
+    with requests.Session() as session:
+        form = session.get(url)
+        token = re.search(r'name="csrf_token" value="(\w+)"', form.text)[1]
+        return session.post(form.url, data={"csrf_token": token, "password": password}).text
+
+
 def test_the_demo_balances_on_the_guarded_contract():
     assert json.loads(demo("--json")) == TOTALS
 
@@ -64,7 +71,8 @@ def test_up_opens_on_history_and_advance_bills_the_next_month(tmp_path):
     with output.open("w") as file, subprocess.Popen([*COMMAND, "up"], stdout=file) as process:
         try:
             wait_until(lambda: "Ctrl-C" in output.read_text() or process.poll(), timeout=240)
-            printed = dict(re.findall(r"^(API|Token) +(\S+)", output.read_text(), re.MULTILINE))
+            printed = dict(re.findall(r"^(\w+)  +(\S+)", output.read_text(), re.MULTILINE))
+            assert "Monthly recurring revenue" in dashboard(printed["Dashboard"], printed["Token"])
 
             def rows(path):
                 headers = {"Authorization": f"Bearer {printed['Token']}"}

@@ -91,7 +91,7 @@ def test_the_timeline_tells_the_story_in_order_with_explorer_links(world, monkey
     ]
     assert sorted(story, key=page.section("timeline").index) == story
     tx_hash = world.history("payments")[0]["tx_hash"]
-    assert page.href(f"{tx_hash[:8]}…{tx_hash[-6:]}") == f"https://scan.example/tx/{tx_hash}"
+    assert page.href(f"{tx_hash[:6]}…{tx_hash[-4:]}") == f"https://scan.example/tx/{tx_hash}"
 
     monkeypatch.setattr(timeline, "PAGE_SIZE", 4)
     pages = [operator.subscription(subscription)]
