@@ -71,7 +71,7 @@ def _all_due(folder: Path, count: int, paid_at: int) -> Iterator[tuple[Service, 
         peers = InstantPeers(count, paid_at + population.INTERVAL)
         clock = FileClock(Path(copy, "clock"))
         env = {"MERCHANT_TEST_CLOCK": str(clock.path), "MERCHANT_BILL_SECONDS": "0.25"}
-        with merchant_on(database, peers, **env) as merchant:
+        with merchant_on(database, peers, env) as merchant:
             with falling_due(database, clock):
                 clock.advance(32 * DAY)
             yield merchant, peers

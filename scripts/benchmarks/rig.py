@@ -3,7 +3,7 @@
 import hashlib
 import sqlite3
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -117,7 +117,7 @@ def falling_due(path: Path, clock: Clock) -> Iterator[None]:
 
 @contextmanager
 def merchant_on(
-    database: Path, peers: InstantPeers, *, worker: bool = True, **env: str
+    database: Path, peers: InstantPeers, env: Mapping[str, str] = {}, *, worker: bool = True
 ) -> Iterator[Service]:
     """`serve` on this database. With the worker, it has finished its first reconciliation."""
     with Server(peers.app()) as server:

@@ -229,3 +229,17 @@ def test_hold_stops_billing_until_it_is_released(world):
         controls.release_billing(tx)
     world.run()
     assert (len(world.signer.sent), world.alerts()) == (1, {})
+
+
+def test_list_that_is_older_than_the_last_charge_permits_nothing(world):
+    key = key_of(world.approved())
+    before_the_charge = dict(world.gateway.rows[key])
+    world.collect()
+    world.go_to("2027-02-15")
+    current, world.gateway.rows[key] = world.gateway.rows[key], before_the_charge
+
+    world.run("bill")
+    assert world.signer.sent == [key]
+    world.gateway.rows[key] = current
+    world.run("bill")
+    assert world.signer.sent == [key, key]

@@ -84,7 +84,7 @@ def test_gateway_that_omits_nulls_needs_one_line(tmp_path):
     [
         ('[row]\ntxhash = "x"', "row.txhash is not a profile key; did you mean row.tx_hash?"),
         ('page = "x"', "page must stand under a [table] heading"),
-        ('[paging]\npage_size = "9"', "paging.page_size must be a whole number"),
+        ('[paging]\npage_size = "many"', "paging.page_size must be a whole number"),
         ("[chargeable]\nyes = [1]", "1 is in both chargeable.yes and .no"),
         ('[format]\ntime_zone = "Mars"', "'Mars' is not a known time zone"),
         ('[failure]\nbalance = [".*"]', "matches every reason"),
