@@ -20,24 +20,20 @@ class EvmMiner:
         self._rpc = stack.evm.rpc
         self._reading = stack.networks["evm"].reading
         self._deck = deck
-        self._stalled: tuple[float, dict[str, str]] | None = None
         self._rpc("evm_setIntervalMining", 0)
         self._rpc("evm_setAutomine", False)
 
     def step(self) -> None:
-        pooled = self._pooled()
-        if self._stalled:
-            self._watch_stall(pooled, *self._stalled)
-            return
-        fault = self._deck.draw(Fault.EVM_EVICTION, Fault.EVM_STALL) if pooled else None
-        if fault is Fault.EVM_STALL:
-            self._stalled = time.monotonic() + 3 * BUMP_AFTER_SECONDS, pooled
-            return
-        if fault:
-            victim = self._deck.random.choice(list(pooled.values()))
-            self._deck.played(fault, took_effect=bool(self._rpc("anvil_dropTransaction", victim)))
-        # The gateway mines too, when the clock has moved.
+        # The gateway mines too when the clock has moved, unless this lock is held.
         with self._reading:
+            pooled = self._pooled()
+            fault = self._deck.draw(Fault.EVM_EVICTION, Fault.EVM_STALL) if pooled else None
+            if fault is Fault.EVM_STALL:
+                self._deck.played(fault, took_effect=self._stall(pooled))
+            elif fault:
+                victim = self._deck.random.choice(list(pooled.values()))
+                evicted = self._rpc("anvil_dropTransaction", victim)
+                self._deck.played(fault, took_effect=bool(evicted))
             self._reorganise()
             self._rpc("evm_mine")
 
@@ -51,11 +47,14 @@ class EvmMiner:
             for nonce, transaction in waiting.items()
         }
 
-    def _watch_stall(self, pooled: dict[str, str], until: float, before: dict[str, str]) -> None:
-        bumped = any(pooled.get(nonce, old) != old for nonce, old in before.items())
-        if bumped or time.monotonic() > until:
-            self._deck.played(Fault.EVM_STALL, took_effect=bumped)
-            self._stalled = None
+    def _stall(self, before: dict[str, str]) -> bool:
+        """Mine nothing until the signer has replaced one of these. False if it does not."""
+        deadline = time.monotonic() + 3 * BUMP_AFTER_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(BLOCK_SECONDS)
+            if any(before.get(nonce, now) != now for nonce, now in self._pooled().items()):
+                return True
+        return False
 
     def _reorganise(self) -> None:
         """It comes a block's time after the last, so that the signer may have seen a receipt."""

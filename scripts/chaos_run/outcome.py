@@ -4,6 +4,7 @@ import logging
 import shutil
 import tempfile
 import time
+import traceback
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -49,6 +50,11 @@ def run_seed(seed: int, setup: Setup, logs: Path | None) -> Outcome:
             landed = trial.faults(evidence)
     except SandboxError as error:
         outcome.error = str(error)
+    except Exception:  # the other seeds' results are still wanted
+        outcome.error = traceback.format_exc()
+    except KeyboardInterrupt:
+        shutil.rmtree(folder)
+        raise
     else:
         outcome.charges, outcome.payments = len(evidence.charges), len(evidence.books.payments)
         outcome.faults = {each: landed[each] for each in kinds(setup)}

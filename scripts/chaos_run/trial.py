@@ -97,14 +97,14 @@ class Trial:
         return self.settle()
 
     def settle(self) -> Evidence:
-        """Wait until the audit is clean or has failed for good. The faults go on meanwhile."""
+        """Wait until no finding is left that time could mend. The faults go on meanwhile."""
         deadline = time.monotonic() + SETTLE_SECONDS
         while time.monotonic() < deadline:
             self._check()
             # Reading the books is slow, and would take the merchant's time while it bills.
             if self._customers.done and not any(unbilled(self._evidence(Books()))):
-                findings = audit(evidence := self._evidence(self._books()))
-                if not findings or any(each.check in FINAL for each in findings):
+                evidence = self._evidence(self._books())
+                if all(each.check in FINAL for each in audit(evidence)):
                     return evidence
             time.sleep(0.4)
         return self._evidence(self._books())
