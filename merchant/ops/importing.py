@@ -122,7 +122,7 @@ class _Importer:
 
     def take(self, tx: Transaction, rows: Sequence[Report], now: int) -> list[Outcome]:
         found = tx.find_in(Authorization, "gateway_key", [row.key for row in rows])
-        known = {each.gateway_key for each in found}
+        known = {each.gateway_key: each for each in found}
         users = {row.user_id for row in rows}
         ours = {each.id: each.id for each in tx.find_in(Customer, "id", users)}
         others = tx.find_in(Customer, "external_id", users)
@@ -130,7 +130,7 @@ class _Importer:
         outcomes, adopted = [], []
         for row in rows:
             if row.key in known:
-                outcomes.append(self._known(row))
+                outcomes.append(self._known(tx, known[row.key], now))
             elif not _is_worth_adopting(row, now):
                 outcomes.append(Outcome("inactive", row.key))
             else:
@@ -148,9 +148,20 @@ class _Importer:
             accounts.insert(tx, adopted)
         return outcomes
 
-    def _known(self, row: Report) -> Outcome:
-        note = "imported before, so --cancelled did not touch it"
-        return Outcome("known", row.key, note if row.key in self._options.cancelled else "")
+    def _known(self, tx: Transaction, authorization: Authorization, now: int) -> Outcome:
+        """One that was left out of an earlier run's cancelled list is stopped now."""
+        key, id = authorization.gateway_key, authorization.subscription_id
+        if key not in self._options.cancelled:
+            return Outcome("known", key)
+        subscription = tx.require(Subscription, id)
+        current = subscription.authorization_id == authorization.id
+        if not current or subscription.status not in states.LIVE:
+            return Outcome("known", key)
+        if self._options.dry_run:
+            return Outcome("known", key, f"{id} would be cancelled")
+        with accounts.changing_one(tx, id, now) as account:
+            endings.cancel(account, EndReason.REQUESTED)
+        return Outcome("known", key, f"{id} is now cancelled")
 
     def _plan(self, row: Report) -> Plan:
         matching = self._plans[row.plan_id, row.chain_id or 0]

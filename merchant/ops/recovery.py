@@ -21,6 +21,7 @@ RESTORED = "this database was restored from a backup; see `paycycle-merchant bil
 def mark_restored(tx: Transaction, now: int) -> None:
     controls.hold_billing(tx, RESTORED, now, until_reconciled=True)
     tx.execute(tables.jobs.delete())  # so that reconciliation runs at once
+    tx.execute(tables.sessions.delete())  # some may have been signed out since
     # The list shows only the last charge. Were it booked to the period that was being charged at
     # the time of the backup, the present period could be billed again. The attempt stays open.
     intents, subscriptions = tables.intents, tables.subscriptions

@@ -31,7 +31,7 @@ def write(env_file: Path) -> dict[Path, bool]:
     for path, name in templates.items():
         written[path] = not os.path.lexists(path)
         if written[path]:
-            text = Template((TEMPLATES / name).read_text("utf-8")).substitute(values)
+            text = Template((TEMPLATES / f"{name}.in").read_text("utf-8")).substitute(values)
             with new_file(path) as draft:
                 draft.write_text(text, "utf-8")
     return written

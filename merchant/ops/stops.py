@@ -52,21 +52,20 @@ def apply(context: Context, path: Path) -> list[tuple[str, str]]:
     with context.database.read() as tx:
         if not controls.current_hold(tx):
             raise OpsError("billing is not on hold, and old events could undo newer decisions")
-    histories = defaultdict(list)
-    for event in sorted(_read(path), key=lambda event: event.id):
-        histories[event.data.id].append(event)
+        histories = defaultdict(list)
+        for event in sorted(_read(path), key=lambda event: event.id):
+            # Only lost events count. Those made since the restore know nothing of a lost stop.
+            if tx.get(Event, event.id) is None:
+                histories[event.data.id].append(event)
     changes = []
     for history in histories.values():
-        with context.database.write() as tx:
-            if tx.get(Event, history[-1].id):
-                continue  # the backup holds this event, and perhaps later ones
-            latest = history[-1].data
-            with accounts.changing(tx, _ours(tx, history), context.clock.now()) as loaded:
-                changes += [
-                    (account.subscription.id, change)
-                    for account in loaded
-                    if (change := _stop(account, latest))
-                ]
+        with (
+            context.database.write() as tx,
+            accounts.changing(tx, _ours(tx, history), context.clock.now()) as loaded,
+        ):
+            for account in loaded:
+                if change := _stop(account, history[-1].data):
+                    changes.append((account.subscription.id, change))
     return changes
 
 

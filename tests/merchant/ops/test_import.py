@@ -119,6 +119,17 @@ def test_stopped_ones_keep_their_paid_time_and_are_never_billed(world, cli, enco
     assert (len(imported(world)), world.signer.sent) == (2, [])
 
 
+def test_cancel_forgotten_in_the_first_run_takes_effect_in_the_second(world, cli):
+    world.plan()
+    id = existing(world)
+    cli("import")
+    Path("ids.txt").write_text(str(id))
+    cli("import", "--cancelled", "ids.txt", "--dry-run")
+    assert imported(world)[id]["status"] == "active"
+    cli("import", "--cancelled", "ids.txt")
+    assert imported(world)[id]["status"] == "cancelled"
+
+
 def test_id_mangled_by_a_spreadsheet_stops_the_import(world, cli):
     world.plan()
     existing(world)

@@ -113,6 +113,9 @@ def test_stops_made_only_at_the_merchant_come_back_from_the_backend_s_events(wor
     restore()
     world.run()
     assert world.status(cancelled) == "active"  # the gateway knows nothing of it
+    world.call("PATCH", f"/subscriptions/{cancelled['id']}", {"metadata": {"a": 1}})
+    with Path("events.jsonl").open("a") as file:
+        file.write(json.dumps(world.history("events", cancelled)[-1]))
     assert "changed: 4" in cli("billing", "repeat-stops", "events.jsonl").stdout
     assert "changed: 0" in cli("billing", "repeat-stops", "events.jsonl").stdout
     cli("billing", "release", "--yes")
