@@ -11,6 +11,7 @@ from merchant.context import Context
 from merchant.ops import databases, recovery
 from merchant.ops.errors import OpsError
 from merchant.ops.files import new_file
+from merchant.storage import alerts
 from merchant.storage.database import BUSY_SECONDS, Database
 
 
@@ -71,8 +72,13 @@ def _snapshot(source: Path, target: Path) -> None:
 
 def _seal(path: Path, now: int) -> None:
     """Put the hold inside the file, so that it is there however the file is restored."""
-    with closing(databases.open_sqlite(path)) as database, database.write() as tx:
-        recovery.mark_restored(tx, now)
+    # The hold's alert is about the copy. In the log it would read as if billing had stopped.
+    alerts.log.disabled = True
+    try:
+        with closing(databases.open_sqlite(path)) as database, database.write() as tx:
+            recovery.mark_restored(tx, now)
+    finally:
+        alerts.log.disabled = False
     with closing(sqlite3.connect(path)) as connection:
         connection.execute("PRAGMA journal_mode = DELETE")
         (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()

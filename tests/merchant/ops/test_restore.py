@@ -38,7 +38,7 @@ def restore(world, cli, backend, request):
 @on_both_databases
 def test_later_charge_is_found_and_not_repeated(world, cli, restore):
     subscription = world.active()
-    cli("backup", "backup.db")
+    assert cli("backup", "backup.db").stderr == ""
     assert (world.alerts(), stat.S_IMODE(Path("backup.db").stat().st_mode)) == ({}, 0o600)
     world.wait(days=32)
     world.collect()
