@@ -39,9 +39,11 @@ def book(account: Account, authorization: Authorization, charge: Charge) -> None
         created_at=account.now,
     )
     account.payments.append(payment)
+    _close_attempt(account, authorization, charge)
     if (charge.next_pay_time or 0) >= (authorization.charged_until or 0):
         authorization.charged_until = charge.next_pay_time
-    _close_attempt(account, authorization, charge)
+    elif charge.next_pay_time and charge.next_pay_time <= account.now:
+        return  # history from before an import or a restore: its period has been had
     _spend(account, payment, plan)
 
 

@@ -185,3 +185,16 @@ def test_correcting_the_time_zone_after_a_charge_neither_stops_billing_nor_books
     world.run("bill")
 
     assert (len(world.signer.sent), len(world.history("payments"))) == (2, 1)
+
+
+def test_late_news_of_a_charge_whose_period_has_gone_by_is_booked_and_buys_nothing(world):
+    subscription = world.approved()
+    january = world.gateway.charge(key_of(subscription))
+    world.go_to("2027-02-15")
+    world.gateway.charge(key_of(subscription))
+    world.run("reconcile")
+
+    world.deliver(january)
+
+    assert world.read(subscription)["paid_through"] == "2027-03-15T00:00:00Z"
+    assert [bool(each["payment_intent_id"]) for each in world.history("payments")] == [True, False]
