@@ -208,7 +208,7 @@ class Change(Resource):
     plan_id: str
     amount: Amount
     currency: str
-    first_payment_at: Time
+    first_payment_at: Time | None = Field(description="Null if it is not to renew")
     credit_seconds: int = Field(description="Time on the new plan before its first payment")
 
 

@@ -21,7 +21,7 @@ from merchant.resources import (
     Resource,
     Subscription,
 )
-from merchant.rules import access, records, schedule, states
+from merchant.rules import access, quotas, records, schedule, states
 from merchant.rules.account import Account, Notice
 from merchant.rules.alerts import REMEDIES
 from merchant.rules.alerts import Alert as AlertRecord
@@ -60,7 +60,8 @@ def open_link(account: Account) -> records.Authorization | None:
     """The newest link, if it can still be approved."""
     newest = account.authorizations[-1]
     waiting = newest.status in AWAITING_APPROVAL and (newest.link_expires_at or 0) > account.now
-    return newest if waiting and account.subscription.status in states.LIVE else None
+    usable = account.subscription.status in states.LIVE and not account.is_outdated(newest)
+    return newest if waiting and usable else None
 
 
 def subscription(account: Account) -> Subscription:
@@ -148,9 +149,9 @@ def payment(record: records.Payment, plan: records.Plan) -> Payment:
 def quota(accounts: Iterable[Account]) -> Quota | None:
     """The quotas of these subscriptions added up, or None if none of them has one."""
     limited = [
-        (each.plan.quota, access.quota_used(each))
+        (each.entitled_plan.quota, quotas.used(each))
         for each in accounts
-        if each.plan.quota is not None
+        if each.entitled_plan.quota is not None
     ]
     if not limited:
         return None
@@ -168,7 +169,7 @@ def entitlements(accounts: Iterable[Account]) -> Entitlements:
     return Entitlements(
         has_access=bool(granted),
         until=max(ends) if ends and len(ends) == len(granted) else None,
-        features=sorted({feature for each, _ in granted for feature in each.plan.features}),
+        features=sorted({name for each, _ in granted for name in each.entitled_plan.features}),
         quota=quota(each for each, _ in granted),
     )
 

@@ -112,7 +112,7 @@ def change_plan(call: Call, id: str, body: inputs.PlanChange) -> ChangingSubscri
         plan_id=plan.id,
         amount=money.from_units(plan.amount, plan.decimals),
         currency=plan.currency,
-        first_payment_at=start,
+        first_payment_at=start if account.subscription.auto_renew or start == call.now else None,
         credit_seconds=start - call.now,
     )
     return ChangingSubscription(**dict(_show(account)), change=change)

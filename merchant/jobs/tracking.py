@@ -143,7 +143,7 @@ def _apply(
             if attempt.fault is Fault.OURS:
                 ours.append(attempt.reason or "no reason given")
     if ours:
-        message = f"{len(ours)} charges failed through no known fault of the customer: {ours[0]}"
+        message = f"{_charges(len(ours))} failed through no known fault of the customer: {ours[0]}"
         _alert(tx, AlertKind.CHARGE_FAILED, f"chain {batch.chain_id}", message, now)
 
 
@@ -160,13 +160,17 @@ def _schedule(tx: Transaction, batch: Batch, now: int, report: BatchReport | Non
         return
     age = time.time() - batch.sent_at
     batch.check_at = time.time() + min(max(age / 4, 0.5), 30)
-    held = f"{waiting} charges on chain {batch.chain_id} are held"
+    held = f"holding {_charges(waiting)} on chain {batch.chain_id}"
     if report and report.state == "unknown":
         _alert(tx, AlertKind.OUTCOME_UNKNOWN, batch.id, f"{held}: {report.error}", now)
     elif now > batch.created_at + ALERT_AFTER:
         whose = "signer" if batch.status in _ASK_SIGNER else "gateway"
         message = f"{held}: after an hour the {whose} has reported no outcome"
         _alert(tx, AlertKind.OUTCOME_UNKNOWN, batch.id, message, now)
+
+
+def _charges(count: int) -> str:
+    return "1 charge" if count == 1 else f"{count} charges"
 
 
 def _alert(tx: Transaction, kind: AlertKind, subject: str, message: str, now: int) -> None:

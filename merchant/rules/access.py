@@ -1,4 +1,4 @@
-"""Whether a subscription gives access now, and how much of its quota is used."""
+"""Whether a subscription gives access now."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ def access_of(account: Account) -> Access:
     """The account must have been advanced to its `now`."""
     subscription, now = account.subscription, account.now
     until = subscription.paid_through
+    if (subscription.period_start or 0) > now:
+        return Access(False)  # paid ahead of a future anchor
     match subscription.status:
         case Status.PENDING | Status.EXPIRED:
             return Access(False)
@@ -30,19 +32,3 @@ def access_of(account: Account) -> Access:
             until = timeline.wait_end(account) or now
             until = min(until, subscription.cancel_at or until)
     return Access(True, until) if until is None or now < until else Access(False)
-
-
-def quota_window(account: Account) -> int:
-    """The start of the period whose quota applies. It follows the calendar, not the payments."""
-    subscription = account.subscription
-    start, anchor = subscription.period_start or 0, subscription.anchor
-    if anchor is None or account.now < max(anchor, subscription.period_end or 0):
-        return start
-    return schedule.period_from(account.plan, anchor, account.now).start
-
-
-def quota_used(account: Account) -> int:
-    subscription = account.subscription
-    if subscription.quota_used and subscription.quota_window == quota_window(account):
-        return subscription.quota_used
-    return 0

@@ -8,6 +8,7 @@ from merchant.rules.records import (
     Attempt,
     Authorization,
     AuthorizationStatus,
+    Change,
     Intent,
     Payment,
     Plan,
@@ -68,15 +69,22 @@ class Account:
         return self.plans[self.subscription.plan_id]
 
     @property
+    def entitled_plan(self) -> Plan:
+        """The plan whose features and quota apply: they follow what was paid for."""
+        former, until = self.subscription.former_plan_id, self.subscription.former_plan_until
+        return self.plans[former] if former and self.now < (until or 0) else self.plan
+
+    @property
     def authorization(self) -> Authorization:
         current = self.subscription.authorization_id
         return next(each for each in self.authorizations if each.id == current)
 
     @property
     def successor(self) -> Authorization | None:
-        """An approved authorization that has yet to take over from the current one."""
+        """An authorization approved in place of the current one, even if since revoked."""
         for candidate in reversed(self.authorizations):
-            if candidate.status is AuthorizationStatus.APPROVED:
+            replaced = candidate.status is AuthorizationStatus.REPLACED
+            if candidate.approved_at and not replaced and not self.is_outdated(candidate):
                 return None if candidate.id == self.subscription.authorization_id else candidate
         return None
 
@@ -90,6 +98,11 @@ class Account:
             if attempt.closed_at is None:
                 return attempt
         return None
+
+    def is_outdated(self, authorization: Authorization) -> bool:
+        """Whether it is a wallet's link for a plan that the subscription has since left."""
+        on_other_plan = authorization.plan_id != self.subscription.plan_id
+        return on_other_plan and authorization.change is Change.KEEP
 
     def emit(self, type: EventType, about: Intent | Authorization | None = None) -> None:
         self.notices.append(Notice(type, about))

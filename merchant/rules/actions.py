@@ -1,6 +1,6 @@
 """What a merchant or a customer can ask of a subscription."""
 
-from merchant.rules import access, dunning, endings, schedule, states, timeline
+from merchant.rules import access, dunning, endings, quotas, schedule, states, timeline
 from merchant.rules.account import Account
 from merchant.rules.errors import InvalidValue, NotAllowed
 from merchant.rules.records import Authorization, AuthorizationStatus, IntentStatus, Status
@@ -60,7 +60,9 @@ def reactivate(account: Account) -> None:
         raise NotAllowed("authorization_revoked", message)
     states.move(subscription, subscription.former_status or Status.ACTIVE)
     subscription.former_status = subscription.end_reason = None
-    subscription.cancelled_at = subscription.effective_end = subscription.cancel_at = None
+    subscription.cancelled_at = subscription.effective_end = None
+    if (subscription.cancel_at or 0) <= account.now:
+        subscription.cancel_at = None  # that is the cancellation being undone; a later one stands
     account.emit("subscription.reactivated")
 
 
@@ -87,15 +89,15 @@ def pay(account: Account, intent_id: str) -> None:
 
 
 def record_usage(account: Account, quantity: int) -> None:
-    subscription, plan = account.subscription, account.plan
+    plan = account.entitled_plan
     if not access.access_of(account).granted:
         raise NotAllowed("no_access", "the subscription gives no access now")
-    used = access.quota_used(account) + quantity
+    used = quotas.used(account) + quantity
     limit = plan.quota if plan.quota is not None and plan.over_quota == "block" else MAX_USAGE
     if used > limit:
         remaining = max(limit - used + quantity, 0)
         raise NotAllowed("quota_exceeded", f"only {remaining} left in this period", "quantity")
-    subscription.quota_used, subscription.quota_window = used, access.quota_window(account)
+    quotas.set_used(account, used)
 
 
 def require_future(now: int, time: int | None, param: str) -> None:

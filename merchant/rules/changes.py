@@ -1,6 +1,6 @@
 """Moving a subscription to a newly approved authorization: another wallet, or another plan."""
 
-from merchant.rules import dunning, money, schedule, states
+from merchant.rules import dunning, money, quotas, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY
 from merchant.rules.errors import InvalidValue, NotAllowed
@@ -42,7 +42,9 @@ def take_over(account: Account, successor: Authorization) -> None:
             other.status = AuthorizationStatus.REPLACED
     subscription.authorization_id = successor.id
     if successor.plan_id != subscription.plan_id:
-        _change_plan(account, account.plans[successor.plan_id], successor.change)
+        # If it was charged while it waited to take over, that time must not be billed again.
+        change = Change.RETAIN_RENEWAL_TIME if successor.last_tx_hash else successor.change
+        _change_plan(account, account.plans[successor.plan_id], change)
     dunning.retry_now(subscription)
     if subscription.status is not Status.PENDING:
         account.emit("subscription.updated")
@@ -50,16 +52,17 @@ def take_over(account: Account, successor: Authorization) -> None:
 
 def _change_plan(account: Account, plan: Plan, change: Change) -> None:
     subscription, old, now = account.subscription, account.plan, account.now
-    if change is Change.KEEP:
-        # A wallet link from before another plan change: never charge for time already paid.
-        change = Change.RETAIN_RENEWAL_TIME
-    start = new_billing_start(account, plan, change)
+    start, usage = new_billing_start(account, plan, change), quotas.used(account)
+    subscription.former_plan_id = account.entitled_plan.id
+    subscription.former_plan_until = subscription.paid_through
     subscription.plan_id = plan.id
     schedule.restart(account, start)
     if start is not None:
         subscription.period_end = subscription.paid_through = start
         if change is Change.PRO_RATA_CREDIT:
             subscription.period_start, subscription.paid_rate = now, _rate(plan, now)
+            subscription.former_plan_until = subscription.covered_until = None
+            quotas.set_used(account, usage)  # no payment was made, so it is not renewed
         if subscription.status is Status.PAST_DUE:
             dunning.clear(subscription)
             states.move(subscription, Status.ACTIVE)

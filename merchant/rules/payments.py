@@ -47,6 +47,22 @@ def book(account: Account, authorization: Authorization, charge: Charge) -> None
     _spend(account, payment, plan)
 
 
+def proves_nothing(account: Account, authorization: Authorization, charge: Charge) -> bool:
+    """Whether a row shows its first hash although the next pay time has not moved.
+
+    That the hash is of a successful charge is only assumed: this one may be the approval's, or a
+    failure's.
+    """
+    first_in_row = charge.amount is None and authorization.last_tx_hash is None
+    if not (
+        first_in_row and charge.next_pay_time and account.plans[authorization.plan_id].interval
+    ):
+        return False
+    own = (each for each in account.attempts if each.authorization_id == authorization.id)
+    approved_by = min(authorization.link_expires_at or 0, account.now)
+    return charge.next_pay_time <= max([approved_by, *(attempt.cycle or 0 for attempt in own)])
+
+
 def _is_same(payment: Payment, charge: Charge) -> bool:
     # A fee bump changes the hash, and a revocation may blank the time: either one identifies it.
     same_time = charge.next_pay_time is not None and charge.next_pay_time == payment.next_pay_time
@@ -123,6 +139,9 @@ def _grant(account: Account, plan: Plan, period: Period) -> None:
         subscription.paid_rate = (carried + schedule.value_of(plan)) // seconds
     if period.start <= now or subscription.period_end is None or period.end is None:
         subscription.period_start, subscription.period_end = period
+    if subscription.former_plan_until:
+        subscription.former_plan_until = min(subscription.former_plan_until, period.start)
+    subscription.covered_until = schedule.period_from(plan, now, now).end
     # Set, never added to: seeing one charge twice could not extend it twice.
     subscription.paid_through = subscription.due_at = period.end
     dunning.clear(subscription)
@@ -177,6 +196,7 @@ def _take_back(account: Account, intent: Intent, payment: Payment) -> None:
     payment.intent_id = None
     _hold_short(intent, payment)
     subscription.paid_through = subscription.due_at = start
+    subscription.covered_until = None
     subscription.period_end = min(subscription.period_end or start, start)
     if not subscription.trial_end and not any(other.intent_id for other in account.payments):
         subscription.period_start = subscription.period_end = subscription.paid_through = None

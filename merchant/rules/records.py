@@ -178,7 +178,11 @@ class Subscription:
     period_end: int | None = None
     paid_through: int | None = None  # the end of what was paid for, or given as a trial or credit
     paid_rate: int = 0  # what a second of that time cost; see `schedule.value_of`
+    covered_until: int | None = None  # one interval after the last payment, however late it was
     due_at: int | None = None
+    # After a plan change, the plan that the present time was paid on, and when that ends.
+    former_plan_id: str | None = None
+    former_plan_until: int | None = None
     trial_end: int | None = None
     trial_key: str | None = None  # the product, or else the plan, whose one trial this used
     first_intent_id: str | None = None

@@ -1,5 +1,7 @@
 """Applying callbacks and list rows. They may repeat and come in any order."""
 
+from dataclasses import replace
+
 from merchant.rules import attempts, payments, schedule, states, timeline
 from merchant.rules.account import Account
 from merchant.rules.facts import Report
@@ -40,12 +42,16 @@ def is_news(authorization: Authorization, row: Report) -> bool:
 def apply(account: Account, report: Report) -> bool:
     """Apply a matching report. False if part of it has to wait, and should be offered again."""
     authorization = next(each for each in account.authorizations if each.gateway_key == report.key)
+    revoked = report.status is REVOKED
+    if report.charge and payments.proves_nothing(account, authorization, report.charge):
+        report = replace(report, charge=None)
     if report.status in (APPROVED, REVOKED) or _RANK[authorization.status] < _RANK[APPROVED]:
         authorization.user_hash = report.user_hash or authorization.user_hash
         authorization.wallet = report.wallet or authorization.wallet
     if report.status is SIGNED and authorization.status is LINK_CREATED:
         authorization.status = SIGNED
-    if report.status is APPROVED or report.charge:
+    # With callbacks lost, a revoked row's next pay time is the only sign that it was approved.
+    if report.status is APPROVED or report.charge or (revoked and report.next_pay_time):
         _approve(account, authorization)
         timeline.advance(account)
     if report.charge:
@@ -54,7 +60,7 @@ def apply(account: Account, report: Report) -> bool:
         payments.book(account, authorization, report.charge)
     if report.next_pay_time is not None:
         authorization.next_pay_time = max(report.next_pay_time, authorization.charged_until or 0)
-    if report.status is REVOKED:
+    if revoked:
         authorization.status = REVOKED
     timeline.advance(account)
     return not report.failure or attempts.note_failure(account, authorization, report.failure)
@@ -74,7 +80,8 @@ def _approve(account: Account, authorization: Authorization) -> None:
     if authorization.status is REVOKED:
         _honour_trial(account)
         return
-    if any(other.id > authorization.id and other.approved_at for other in account.authorizations):
+    newer = (other for other in account.authorizations if other.id > authorization.id)
+    if any(other.approved_at for other in newer) or account.is_outdated(authorization):
         authorization.status = REPLACED
         return
     authorization.status = APPROVED
@@ -92,7 +99,7 @@ def _honour_trial(account: Account) -> None:
     subscription = account.subscription
     if subscription.end_reason is not EndReason.REVOKED or subscription.period_start is not None:
         return
-    if (subscription.anchor or 0) <= account.now and schedule.grant_trial(account):
+    if schedule.starts_at(account) <= account.now and schedule.grant_trial(account):
         if subscription.status is Status.EXPIRED:
             states.move(subscription, Status.CANCELLED)
         subscription.former_status = Status.TRIALING

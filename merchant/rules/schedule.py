@@ -72,14 +72,20 @@ def restart(account: Account, anchor: int | None) -> None:
     subscription.due_at = account.now if anchor is None else anchor
 
 
+def starts_at(account: Account) -> int:
+    """The earliest that an approved subscription may begin."""
+    return (account.subscription.anchor or 0) - _trial_on_offer(account)
+
+
 def grant_trial(account: Account) -> bool:
-    """Give the plan's trial, unless this customer has had one of the same product."""
-    subscription, plan = account.subscription, account.plan
-    key = plan.product_id or plan.id
-    if not plan.trial_days or any(other.trial_key == key for other in account.siblings):
+    """Give the trial, if there is one. It ends at a future anchor, where billing has to start."""
+    subscription, length = account.subscription, _trial_on_offer(account)
+    if not length:
         return False
-    end = account.now + plan.trial_days * DAY
-    subscription.trial_key, subscription.period_start = key, account.now
+    anchor, approved_at = subscription.anchor or 0, account.authorization.approved_at or account.now
+    end = anchor if anchor > approved_at else account.now + length
+    subscription.trial_key = _trial_key(account.plan)
+    subscription.period_start = min(account.now, end - 1)
     subscription.trial_end = subscription.period_end = end
     subscription.paid_through = subscription.due_at = end
     subscription.anchor = subscription.anchor or end
@@ -140,3 +146,14 @@ def drop_intent(account: Account) -> None:
 def value_of(plan: Plan) -> int:
     """The plan's price in a unit fine enough to divide by seconds, whatever the token."""
     return money.rescale(plan.amount, plan.decimals, money.MAX_DECIMALS + 18)
+
+
+def _trial_on_offer(account: Account) -> int:
+    """Its length in seconds: none for a customer who has had one of the same product."""
+    key = _trial_key(account.plan)
+    used = any(other.trial_key == key for other in account.siblings)
+    return 0 if used else account.plan.trial_days * DAY
+
+
+def _trial_key(plan: Plan) -> str:
+    return plan.product_id or plan.id

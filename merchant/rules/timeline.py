@@ -13,6 +13,8 @@ from merchant.rules.calendar import DAY
 from merchant.rules.records import AuthorizationStatus, EndReason, IntentStatus, Status
 
 REMINDER_LEAD = 3 * DAY
+# A contract's month of fixed length may outlast February by this much.
+CONTRACT_DRIFT = 3 * DAY
 
 
 def advance(account: Account) -> None:
@@ -64,18 +66,20 @@ def wait_end(account: Account) -> int | None:
     subscription = account.subscription
     if subscription.due_at is None or not schedule.owes(subscription):
         return None
-    end = subscription.due_at + account.plan.max_wait_days * DAY
-    return max(end, subscription.paid_through or 0)
+    wait = account.plan.max_wait_days * DAY
+    # A contract counts from the last charge, so after a late one it is due that much later too.
+    after_late_charge = (subscription.covered_until or 0) + min(wait, CONTRACT_DRIFT)
+    return max(subscription.due_at + wait, subscription.paid_through or 0, after_late_charge)
 
 
 def _follow_authorization(account: Account) -> None:
     if account.subscription.status not in states.LIVE:
         return
-    if successor := account.successor:
-        if not account.open_attempt:
-            changes.take_over(account, successor)
-    elif account.authorization.status is AuthorizationStatus.REVOKED:
+    successor = account.successor
+    if (successor or account.authorization).status is AuthorizationStatus.REVOKED:
         endings.cancel(account, EndReason.REVOKED)
+    elif successor and not account.open_attempt:
+        changes.take_over(account, successor)
 
 
 def _cancels_at(account: Account) -> int | None:
@@ -95,7 +99,7 @@ def _starts_at(account: Account) -> int | None:
     if subscription.period_start is not None:
         return subscription.period_start  # paid ahead
     approved = account.authorization.status is AuthorizationStatus.APPROVED
-    return (subscription.anchor or 0) if approved and subscription.due_at is None else None
+    return schedule.starts_at(account) if approved and subscription.due_at is None else None
 
 
 def _start(account: Account) -> None:
@@ -172,9 +176,16 @@ def _remind(account: Account) -> None:
 
 def _overdue_at(account: Account) -> int | None:
     subscription = account.subscription
-    if subscription.status not in states.BILLABLE or subscription.failed_at is not None:
+    if (
+        subscription.status not in states.BILLABLE
+        or subscription.overdue_for == subscription.due_at
+    ):
         return None
-    return None if subscription.overdue_for == subscription.due_at else wait_end(account)
+    if subscription.failed_at is None:
+        return wait_end(account)
+    # Dunning ends only after its last retry, so one that cannot be made must not go unnoticed.
+    retry_at = subscription.next_retry_at or dunning.grace_end(account)
+    return retry_at + max(account.plan.max_wait_days, 1) * DAY
 
 
 def _report_overdue(account: Account) -> None:

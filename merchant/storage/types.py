@@ -43,4 +43,5 @@ class Choice(TypeDecorator[StrEnum]):
         self.choices = choices
 
     def result_processor(self, dialect: Dialect, coltype: Any) -> Callable[[Any], StrEnum | None]:
-        return {None: None, **{each.value: each for each in self.choices}}.__getitem__
+        members: dict[str | None, StrEnum | None] = {each.value: each for each in self.choices}
+        return (members | {None: None}).__getitem__

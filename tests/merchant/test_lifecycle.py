@@ -1,31 +1,12 @@
-"""Trials, dunning, stops, changes and quotas, through the API."""
+"""Trials, dunning, stops and quotas, through the API."""
 
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from merchant.rules.alerts import AlertKind
+from tests.merchant.stories import DRY, access, past_due
 from tests.merchant.world import key_of, on_both_databases
-
-DRY = "insufficient balance"
-
-
-def access(world, subscription):
-    entitlements = world.entitlements(subscription)
-    return entitlements["until"][:10] if entitlements["has_access"] else None
-
-
-def past_due(world, **plan):
-    subscription = world.active(world.plan(**plan))
-    world.go_to("2027-02-15")
-    world.collect({key_of(subscription): DRY})
-    return subscription
-
-
-def approve_newest_link(world):
-    key = max(world.gateway.rows)
-    world.deliver(world.gateway.approve(key))
-    return key
 
 
 def test_m7_the_31st_comes_back_after_february(world):
@@ -195,31 +176,6 @@ def test_first_payment_that_keeps_failing_expires_without_ever_giving_access(wor
     assert world.status(subscription) == "expired"
 
 
-def test_change_of_wallet_pays_what_is_past_due_and_keeps_the_schedule(world):
-    subscription = past_due(world)
-    link = world.act(subscription, "payment_link")
-    assert link["qr_code"].startswith("data:image/svg+xml")
-    new_key = approve_newest_link(world)
-    world.collect()
-    world.deliver(world.gateway.revoke(key_of(subscription)))
-
-    assert world.signer.sent[-1] == new_key
-    assert (world.status(subscription), access(world, subscription)) == ("active", "2027-03-15")
-
-
-def test_new_wallet_is_not_charged_while_the_old_one_s_charge_is_open(world):
-    subscription = world.active()
-    world.go_to("2027-02-15")
-    world.run("bill")
-    world.act(subscription, "payment_link")
-    new_key = approve_newest_link(world)
-    world.collect()
-    world.collect()
-
-    assert world.signer.sent == [key_of(subscription)] * 2
-    assert key_of(world.read(subscription)) == new_key
-
-
 def test_charge_above_the_limit_waits_for_a_pay_call_each_period(world):
     subscription = world.approved(auto_pay_limit="10")
     for paid in range(2):
@@ -299,66 +255,6 @@ def test_entitlements_are_right_while_the_worker_is_down(world):
     }
 
 
-@pytest.mark.parametrize(
-    ("option", "first_payment", "paid_through"),
-    [
-        ({}, "2027-04-16T00:00:00Z", "2027-05-16"),
-        ({"retain_renewal_time": True}, "2027-05-01T00:00:00Z", "2027-06-01"),
-        # Half a month at 10 buys a quarter of a month at 20.
-        ({"pro_rata_credit": True}, "2027-04-23T12:00:00Z", "2027-05-23"),
-    ],
-)
-def test_plan_change_bills_as_its_preview_said(world, option, first_payment, paid_through):
-    world.go_to("2027-04-01")
-    subscription = world.active(world.plan(amount="10"))
-    bigger = world.plan(amount="20", decimals=18, gateway_plan_id=8)
-    world.go_to("2027-04-16")
-
-    preview = world.act(subscription, "items", plan_id=bigger["id"], preview=True, **option)
-    assert (preview["change"]["first_payment_at"], len(world.gateway.rows)) == (first_payment, 1)
-    changing = world.act(subscription, "items", plan_id=bigger["id"], **option)
-    assert (changing["plan_id"], changing["pending_plan_id"]) == (
-        subscription["plan_id"],
-        bigger["id"],
-    )
-    new_key = approve_newest_link(world)
-    assert world.read(subscription)["next_payment_at"] == first_payment
-
-    world.go_to(first_payment)
-    world.collect(amount=20 * 10**18)
-    assert world.signer.sent == [key_of(subscription), new_key]
-    assert world.read(subscription)["paid_through"][:10] == paid_through
-    assert world.history("payments")[-1]["amount"] == "20.00"
-
-
-def test_old_plan_is_billed_until_the_new_one_is_approved(world):
-    subscription = world.active()
-    world.act(subscription, "items", plan_id=world.plan(gateway_plan_id=8)["id"])
-    world.go_to("2027-02-15")
-    world.run()
-    assert world.signer.sent == [key_of(subscription)] * 2
-    assert world.status(subscription) == "active"
-
-
-def test_credit_is_worth_what_was_paid_not_what_the_plan_now_costs(world):
-    cheap, dear = world.plan(amount="10"), world.plan(amount="1000", gateway_plan_id=8)
-    subscription = world.active(cheap)
-    world.act(subscription, "items", plan_id=dear["id"], retain_renewal_time=True)
-    approve_newest_link(world)
-    back = world.act(subscription, "items", plan_id=cheap["id"], pro_rata_credit=True, preview=True)
-    assert back["change"]["first_payment_at"] == "2027-02-15T00:00:00Z"
-
-
-def test_plan_changes_that_make_no_sense_are_refused(world):
-    subscription, euro = world.active(), world.plan(currency="EURC")["id"]
-    both = {"pro_rata_credit": True, "retain_renewal_time": True}
-    assert world.refusal(subscription, "items", plan_id=euro, pro_rata_credit=True)[0] == 400
-    assert world.refusal(subscription, "items", plan_id=euro, **both)[0] == 400
-    assert world.refusal(subscription, "items", plan_id=subscription["plan_id"])[0] == 400
-    once = world.plan(interval_unit=None)["id"]
-    assert world.refusal(subscription, "items", plan_id=once) == (409, "one_time_plan")
-
-
 @on_both_databases
 def test_usage_is_counted_atomically_and_resets_each_period(world):
     subscription = world.active(world.plan(quota=10))
@@ -391,3 +287,53 @@ def test_forbidden_transition_gets_409_and_changes_nothing(world, action):
     subscription = world.link()
     assert world.refusal(subscription, action) == (409, "invalid_state")
     assert world.read(subscription) == subscription
+
+
+@pytest.mark.parametrize(("anchor", "starts"), [("03-01", "01-30"), ("01-20", "01-15")])
+def test_trial_ends_at_a_future_anchor_and_the_first_charge_buys_a_whole_period(
+    world, anchor, starts
+):
+    plan = world.plan(trial_days=30)
+    subscription = world.approved(plan, billing_cycle_anchor=f"2027-{anchor}")
+    assert subscription["status"] == ("trialing" if starts == "01-15" else "pending")
+    world.go_to(f"2027-{starts}")
+    assert access(world, subscription) == f"2027-{anchor}"
+
+    world.go_to(f"2027-{anchor}")
+    world.collect()
+    paid_through = {"03-01": "2027-04-01", "01-20": "2027-02-20"}[anchor]
+    assert (access(world, subscription), len(world.signer.sent)) == (paid_through, 1)
+
+
+def test_customer_who_pays_whenever_the_contract_allows_never_loses_access(world):
+    """With an anchor in the past, each due date is four weeks before the contract's."""
+    world.gateway.guarded = True
+    subscription = world.active(billing_cycle_anchor="2026-12-17")
+    for _ in range(6):
+        world.wait(days=15)
+        assert access(world, subscription)
+        world.collect()
+    assert (len(world.gateway.charges), world.alerts()) == (4, {})
+
+
+def test_payment_ahead_of_the_anchor_gives_no_access_before_it_even_once_cancelled(world):
+    subscription = world.approved(billing_cycle_anchor="2028-01-01")
+    world.deliver(world.gateway.charge(key_of(subscription)))
+    world.act(subscription, "cancel")
+    assert access(world, subscription) is None
+    world.go_to("2028-01-01")
+    assert access(world, subscription) == "2028-02-01"
+
+
+def test_reactivating_keeps_a_cancellation_that_is_still_to_come(world):
+    subscription = world.active(cancel_at="2027-03-01")
+    world.act(subscription, "cancel")
+    assert world.act(subscription, "reactivate")["cancel_at"] == "2027-03-01T00:00:00Z"
+
+
+def test_retry_that_cannot_be_made_alerts_the_operator(world):
+    past_due(world)
+    world.wait(days=14)
+    assert not world.alerts()
+    world.wait(days=1)
+    assert set(world.alerts()) == {AlertKind.RENEWAL_OVERDUE}

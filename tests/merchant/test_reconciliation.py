@@ -198,3 +198,18 @@ def test_late_news_of_a_charge_whose_period_has_gone_by_is_booked_and_buys_nothi
 
     assert world.read(subscription)["paid_through"] == "2027-03-15T00:00:00Z"
     assert [bool(each["payment_intent_id"]) for each in world.history("payments")] == [True, False]
+
+
+@pytest.mark.parametrize("whose", ["the approval", "a failed charge"])
+def test_hash_in_a_row_whose_next_pay_time_has_not_moved_is_no_payment(world, whose):
+    subscription = world.approved()
+    row = world.gateway.rows[key_of(subscription)]
+    if whose == "a failed charge":
+        world.wait(days=1)
+        row["nextPayTime"] = world.clock.now()
+        world.run("bill")
+    row["transferHash"] = "ab" * 32
+
+    world.run("reconcile")
+
+    assert (world.status(subscription), world.history("payments")) == ("pending", [])
