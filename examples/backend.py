@@ -14,7 +14,7 @@ handled: set[str] = set()  # in a real backend, a table with a unique key
 
 
 def paycycle(method: str, path: str, **options: Any) -> Any:
-    url = f"{os.environ['PAYCYCLE_URL']}/v1{path}"
+    url = os.environ["PAYCYCLE_URL"] + path
     headers = {"Authorization": f"Bearer {os.environ['PAYCYCLE_TOKEN']}"}
     reply = requests.request(method, url, headers=headers, timeout=30, **options)
     reply.raise_for_status()
@@ -28,8 +28,14 @@ def customer_id() -> str:
     return str(customer["id"])
 
 
+def has_access() -> bool:
+    return bool(paycycle("GET", f"/customers/{customer_id()}/entitlements")["has_access"])
+
+
 @app.post("/subscribe")
 def subscribe() -> ResponseReturnValue:
+    if has_access():  # Paycycle lets a customer hold several subscriptions to one plan
+        return redirect("/reports", 303)
     new = {"plan_id": "pro", "customer_id": customer_id()}
     return redirect(paycycle("POST", "/subscriptions", json=new)["payment_url"], 303)
 
@@ -48,6 +54,4 @@ def receive() -> ResponseReturnValue:
 
 @app.get("/reports")
 def reports() -> ResponseReturnValue:
-    if not paycycle("GET", f"/customers/{customer_id()}/entitlements")["has_access"]:
-        return "Subscribe to see the reports.", 402
-    return "Your reports."
+    return "Your reports." if has_access() else ("Subscribe to see the reports.", 402)

@@ -24,7 +24,7 @@ def test_example_sells_a_plan_hears_of_the_payment_and_gates_a_page(tmp_path):
         shop = Shop(stack)
         shop.create_plan("evm", "29.99", id="pro")
         env = os.environ | {
-            "PAYCYCLE_URL": stack.merchant.url,
+            "PAYCYCLE_URL": f"{stack.merchant.url}/v1",
             "PAYCYCLE_TOKEN": stack.api_token,
             "WEBHOOK_SECRET": shop.post("/webhook_endpoints", url=f"{url}/webhook")["secret"],
         }
@@ -40,6 +40,7 @@ def test_example_sells_a_plan_hears_of_the_payment_and_gates_a_page(tmp_path):
 
             assert log.read_text() == "received 29.99 USDT\n"
             assert requests.get(f"{url}/reports", cookies=cookies).text == "Your reports."
+            assert requests.post(f"{url}/subscribe", cookies=cookies).text == "Your reports."
             assert requests.get(f"{url}/reports", cookies={"user": "user-2"}).status_code == 402
             assert requests.post(f"{url}/webhook", json={"id": "evt_1"}).status_code == 401
         finally:
