@@ -40,7 +40,7 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     count, database = sizes.on_chain, folder / "merchant.db"
     population.populate(f"sqlite:///{database}", count, [population.linked], int(time.time()))
     env = {"MERCHANT_RECONCILE_SECONDS": "86400"}
-    with Stack(evm_node="anvil", folder=folder, merchant_env=env, signer_poll_seconds=1) as stack:
+    with Stack(evm_node="anvil", folder=folder, merchant_env=env, signer_poll_seconds=2) as stack:
         twin = _subscribe_all(stack, count)
         _wait_for_payments(database, count)
         rounds = [_renew(stack, twin, database, count) for _ in range(sizes.rounds)]
