@@ -8,6 +8,7 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from paycycle.clock import FileClock
 from paycycle.config import read_env, validate
 
 CALLBACK_PATH = "/callbacks/payprotocol"
@@ -48,6 +49,16 @@ def _database_url(value: str) -> str:
     if scheme in ("postgres", "postgresql", "postgresql+psycopg"):
         return f"postgresql+psycopg://{rest}"
     raise ValueError("must be sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME")
+
+
+def _clock_file(path: Path) -> Path:
+    try:
+        valid = abs(FileClock(path).offset()) < 10**10
+    except (OSError, ValueError):
+        valid = False
+    if not valid:
+        raise ValueError("must name a file that holds a whole number of seconds, up to 10 digits")
+    return path
 
 
 def _lower(value: object) -> object:
@@ -98,7 +109,7 @@ class Settings(BaseModel):
     merchant_evm_batch_size: int = Field(100, ge=1, le=500)
     merchant_tvm_batch_size: int = Field(10, ge=1, le=500)
     merchant_explorers: Annotated[dict[str, str], BeforeValidator(_explorers)] = {}
-    merchant_test_clock: Path | None = None
+    merchant_test_clock: Annotated[Path, AfterValidator(_clock_file)] | None = None
     signer_url: BaseUrl = "http://127.0.0.1:9980"
     signer_secret: str | None = Field(None, repr=False)
     signer_kind: Annotated[Literal["paycycle", "vendor"], BeforeValidator(_lower)] = "paycycle"

@@ -25,7 +25,14 @@ _MARKS = (
 )
 # How shells, PowerShell and YAML start an assignment. Ignoring one would fall back to a default.
 _DIALECTS = re.compile(
-    r"^[^\S\n]*(?:(?:export|set)[ \t]+|\$env:)?(\w+)[^\S\n]*(?:=|:[ \t])", re.M | re.I
+    r"^[^\S\n]*(?:(?:export|set|declare -x)[ \t]+|\$env:)?(\w+)[^\S\n]*(?:=|:[ \t])", re.M | re.I
+)
+_QUOTED_SET = re.compile(r'^[^\S\n]*set[ \t]+"(\w+)=(.*)"[^\S\n]*$', re.M | re.I)  # cmd.exe
+# A line that means to set one of ours. The vendor's file has others, which are not our concern.
+_MEANT_FOR_US = re.compile(
+    r"""(?:(?!rem\s)[a-z]+\s+(?:-\w+\s+)?|-\s*)?["'$]?"""
+    r"((?:PAY|MER|MERCHANT|SIGNER|EVM|TVM)_[A-Z_]+)",
+    re.I,
 )
 _SPREAD_MAP = re.compile(r"^\w+=[ \t]*\{[^{}=]*\}", re.M)
 _ASSIGNMENT = re.compile(r"(\w+)=\s*(.*?);?(?:\s+#[^'\"]*)?", re.DOTALL)
@@ -49,6 +56,10 @@ def read_text(path: Path) -> str:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > MAX_FILE_BYTES:
         raise ConfigError(f"{path} is larger than the limit of 1 MiB")
+    return decode(raw)
+
+
+def decode(raw: bytes) -> str:
     text = raw.decode(_encoding(raw), errors="replace")
     # Joining two files leaves a mark in the middle, and DOS editors end a file with Ctrl-Z.
     return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
@@ -104,23 +115,32 @@ def read_env(env_file: Path | None = None) -> dict[str, str]:
 
 
 def read_env_file(path: Path) -> dict[str, str]:
-    text = _DIALECTS.sub(lambda start: f"{start[1].upper()}=", read_text(path))
+    text = _QUOTED_SET.sub(_single_quoted, read_text(path))
+    text = _DIALECTS.sub(lambda start: f"{start[1].upper()}=", text)
     text = _SPREAD_MAP.sub(lambda found: found[0].replace("\n", " "), text)
     values = {}
     for binding in parse_stream(io.StringIO(text)):
-        if binding.key:
+        line = binding.original.string.strip()
+        if binding.key and re.fullmatch(r"\w+", binding.key):
             name, value = binding.key, binding.value or ""
-        elif binding.error and (match := _ASSIGNMENT.fullmatch(binding.original.string.strip())):
+        elif binding.error and (match := _ASSIGNMENT.fullmatch(line)):
             # Such as a JSON map inside double quotes, which Docker accepts and dotenv does not.
             name, value = match[1], match[2]
             if value.startswith(("'", '"')) and value[-1] != value[0]:
                 raise ConfigError(f"{path}: the quotes around the value of {name} do not match")
+        elif meant := _MEANT_FOR_US.match(line):
+            raise ConfigError(f"{path}: the line with {meant[1]} must read {meant[1]}=value")
         else:
             continue
         if _SWALLOWED.search(value):
             raise ConfigError(f"{path}: the quote that opens the value of {name} is not closed")
         values[name] = _unquote(value)
     return values
+
+
+def _single_quoted(assignment: re.Match[str]) -> str:
+    value = assignment[2].replace("\\", "\\\\").replace("'", "\\'")
+    return f"{assignment[1]}='{value}'"
 
 
 def _unquote(value: str) -> str:

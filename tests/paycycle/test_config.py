@@ -55,6 +55,8 @@ def test_however_a_file_is_saved_it_reads_the_same(save):
     [
         "export {}={}",
         "set {}={}",
+        'set "{}={}"',
+        'declare -x {}="{}"',
         '$env:{} = "{}"',
         "{}: {}",
         "  {} = {}  ",
@@ -69,6 +71,11 @@ def test_however_a_file_is_saved_it_reads_the_same(save):
 )
 def test_however_a_line_is_typed_it_reads_the_same(line):
     assert read_env_file(saved(env_text(line))) == VALUES
+
+
+@pytest.mark.parametrize("mark", ["#", ";", "//", "REM"])
+def test_setting_may_be_commented_out(mark):
+    assert read_env_file(saved(f"{env_text()}{mark} PAY_ENV=production\n")) == VALUES
 
 
 def test_names_and_keywords_may_be_in_either_case():
@@ -115,6 +122,15 @@ def test_environment_wins_without_the_quotes_that_docker_keeps(monkeypatch):
         (env_text(MERCHANT_EXPLORERS="[1]"), "MERCHANT_EXPLORERS: must be a JSON map"),
         (env_text(MERCHANT_EXPLORERS='{"1": "javascript:{hash}"}'), "for chain '1'"),
         (env_text(MERCHANT_EXPLORERS='{"1": "https://scan.example/tx"}'), "for chain '1'"),
+        *(
+            (
+                env_text() + line.format("MERCHANT_DATABASE_URL", SECRET),
+                "MERCHANT_DATABASE_URL=value",
+            )
+            for line in ("{} {}", "{}:{}", "setx {} {}", "- {}={}", '"{}": "{}"', "{}\uff1d{}")
+        ),
+        (env_text(MERCHANT_TEST_CLOCK="."), "MERCHANT_TEST_CLOCK: must name a file"),
+        (env_text(MERCHANT_TEST_CLOCK="file"), "MERCHANT_TEST_CLOCK: must name a file"),
         (b"#" * (MAX_FILE_BYTES + 1), "larger than the limit"),
     ],
     ids=lambda value: value if len(value) < 50 else "",
