@@ -144,10 +144,10 @@ def replay(env_file: Path | None) -> None:
 @env_file_option
 def dismiss_callbacks(env_file: Path | None) -> None:
     """Give up on the callbacks that were set aside, and close their alert."""
-    from merchant.ops import desk
+    from merchant.storage import inbox
 
     with opened(env_file, existing=True) as context, context.database.write() as tx:
-        count = desk.dismiss_callbacks(tx)
+        count = inbox.dismiss_set_aside(tx)
     click.echo(f"Dismissed: {count}.")
 
 

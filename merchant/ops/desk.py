@@ -84,15 +84,9 @@ def replay_callbacks(context: Context) -> tuple[int, int]:
     """Returns how many were queued, and how many are set aside again after one try here."""
     with context.database.write() as tx:
         queued = inbox.replay_set_aside(tx)
-        alerts.solve(tx, AlertKind.CALLBACK_SET_ASIDE, "callbacks")
     apply_callbacks(context, Turn(forced=True))
     with context.database.read() as tx:
         return queued, tx.count(tables.callbacks, tables.callbacks.c.status == "set_aside")
-
-
-def dismiss_callbacks(tx: Transaction) -> int:
-    alerts.solve(tx, AlertKind.CALLBACK_SET_ASIDE, "callbacks")
-    return inbox.dismiss_set_aside(tx)
 
 
 def open_batches(tx: Transaction) -> list[Row]:

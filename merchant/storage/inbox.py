@@ -3,6 +3,8 @@
 import threading
 from dataclasses import dataclass
 
+from merchant.rules.alerts import AlertKind
+from merchant.storage import alerts
 from merchant.storage.database import Database
 from merchant.storage.tables import callbacks
 from merchant.storage.transaction import Transaction
@@ -49,11 +51,16 @@ class Inbox:
 
 def replay_set_aside(tx: Transaction) -> int:
     """Queue every callback that was set aside, and return how many there were."""
-    update = callbacks.update().where(callbacks.c.status == "set_aside")
-    return tx.execute(update.values(status="waiting", retry_at=0.0, tries=0)).rowcount
+    return _clear_set_aside(tx, status="waiting", retry_at=0.0, tries=0)
 
 
 def dismiss_set_aside(tx: Transaction) -> int:
     """Keep them, but stop showing them to the operator."""
+    return _clear_set_aside(tx, status="dismissed")
+
+
+def _clear_set_aside(tx: Transaction, **values: object) -> int:
     update = callbacks.update().where(callbacks.c.status == "set_aside")
-    return tx.execute(update.values(status="dismissed")).rowcount
+    count = tx.execute(update.values(**values)).rowcount
+    alerts.solve(tx, AlertKind.CALLBACK_SET_ASIDE, "callbacks")
+    return count

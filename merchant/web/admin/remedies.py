@@ -95,10 +95,8 @@ def _apply(tx: Transaction, action: str, subject: str, now: int) -> None:
             controls.release_billing(tx)
         case "replay-callbacks":
             inbox.replay_set_aside(tx)
-            alerts.solve(tx, AlertKind.CALLBACK_SET_ASIDE, "callbacks")
         case "dismiss-callbacks":
             inbox.dismiss_set_aside(tx)
-            alerts.solve(tx, AlertKind.CALLBACK_SET_ASIDE, "callbacks")
         case "replay-webhooks":
             tx.require(Endpoint, subject, lock=True).enabled = True
             missed = deliveries.c.endpoint_id == subject, deliveries.c.status != "delivered"
