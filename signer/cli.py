@@ -137,8 +137,8 @@ def doctor(
     from signer.doctor import examine, parse_hash
     from signer.keys import Keyring
 
-    loaded, keyring = config.load(path), Keyring(read_env(env_file), password_file)
-    chain_ids = [each for each in loaded.chains if only in (None, each)]
+    loaded = config.load(path, only=only, learning=True)
+    chain_ids, keyring = list(loaded.chains), Keyring(read_env(env_file), password_file)
     if not chain_ids:
         raise ConfigError(f"{path} has no [chains.{only}]")
     if tx and len(chain_ids) > 1:
@@ -181,7 +181,7 @@ def import_key(
     family: str, out: Path, chain: int | None, env_file: Path | None, password_file: Path | None
 ) -> None:
     """Encrypt a key from a prompt, standard input or the vendor's env file."""
-    from paycycle.config import read_env
+    from paycycle.config import decode, read_env
     from signer.keys import key_from_env, parse_key
 
     if chain is not None:
@@ -189,8 +189,7 @@ def import_key(
     elif sys.stdin.isatty():
         key = parse_key(click.prompt("Private key", hide_input=True, err=True), "that")
     else:
-        text = sys.stdin.buffer.read(1024).decode("utf-8-sig", errors="replace")
-        key = parse_key(text, "standard input")
+        key = parse_key(decode(sys.stdin.buffer.read(1024)), "standard input")
     _store(key, family, out, env_file, password_file)
 
 
@@ -203,15 +202,22 @@ def list_keys(files: tuple[Path, ...], path: Path | None, env_file: Path | None)
     from paycycle.config import read_env
     from signer import config
     from signer.addresses import EVM, FORMS
-    from signer.keys import address_of, key_from_env, read_keystore, stated_address
+    from signer.keys import (
+        address_of,
+        key_from_env,
+        read_keystore,
+        require_keystore,
+        stated_address,
+    )
 
     if not files and not path:
         raise click.UsageError("name some keystores, or give --config")
     for file in files:
         form = FORMS.get(str(read_keystore(file).get("family")), EVM)
         click.echo(f"{form.show(stated_address(file))}  {file}")
-    for chain_id, chain in config.load(path).chains.items() if path else ():
+    for chain_id, chain in config.load(path, learning=True).chains.items() if path else ():
         if chain.keystore:
+            require_keystore(read_env(env_file), chain_id, chain)
             address = stated_address(chain.keystore)
         else:
             address = address_of(key_from_env(read_env(env_file), chain.key_variable, chain_id))

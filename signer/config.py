@@ -17,6 +17,7 @@ from signer import addresses
 
 MAX_BATCH_SIZE = 1000
 MAX_TRANSACTION_GAS = 1 << 24  # since the Osaka rules
+LEARN_CONTRACT = "`paycycle-signer doctor --tx HASH` finds it in an earlier billing transaction"
 
 Amount = Annotated[Decimal, Field(ge=0, le=10**12)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
@@ -180,17 +181,24 @@ class Config:
 _FAMILIES: dict[str, type[ChainConfig]] = {"evm": EvmConfig, "tvm": TronConfig}
 
 
-def load(path: Path) -> Config:
+def load(path: Path, *, only: int | None = None, learning: bool = False) -> Config:
+    """`only` leaves other chains unread. With `learning`, an empty contract is the zero address."""
     file = validate(_File, read_toml(path), str(path))
     folder = path.absolute().parent
     chains: dict[int, ChainConfig] = {}
     for name, table in file.chains.items():
+        if only is not None and name != str(only):
+            continue
         source = f"{path} [chains.{name}]"
         if not re.fullmatch(r"0|[1-9][0-9]{0,17}", name):
             raise ConfigError(f"{source}: a chain is named by the vendor's numeric chainId")
         model = _FAMILIES.get(str(table.get("family")).strip().lower())
         if model is None:
             raise ConfigError(f'{source}: family must be "evm" or "tvm"')
+        if not str(table.get("contract", "")).strip():
+            if not learning:
+                raise ConfigError(f"{source}: contract is not set; {LEARN_CONTRACT}")
+            table["contract"] = model.form.show(bytes(20))
         chain = validate(model, table, source)
         paths = {"abi": chain.abi, "keystore": chain.keystore}
         chains[int(name)] = chain.model_copy(

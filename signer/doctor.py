@@ -10,7 +10,7 @@ from contracts_abi import bytecode
 from paycycle.config import ConfigError
 from signer.alerts import Kind, Trouble
 from signer.chain import PastCall, TooHeavy
-from signer.config import Config
+from signer.config import LEARN_CONTRACT, Config
 from signer.daemon import open_lane
 from signer.journal import Journal
 from signer.keys import Keyring
@@ -76,7 +76,9 @@ def _endpoint(lane: Lane, number: int) -> Finding:
 
 def _on_chain(lane: Lane, has_key: bool, tx_hash: str | None) -> Iterator[Finding]:
     yield _balance(lane) if has_key else Finding("balance", "not checked", "there is no key")
-    if code := lane.chain.code(lane.contract.address):
+    if not any(lane.contract.address):
+        yield Finding("contract", "failed", "not set" if tx_hash else f"not set; {LEARN_CONTRACT}")
+    elif code := lane.chain.code(lane.contract.address):
         yield Finding("contract", "ok", f"{lane.config.contract} has {len(code)} bytes of code")
         yield _selector(lane, code)
         if has_key:
@@ -141,7 +143,7 @@ def _compare(lane: Lane, past: PastCall, has_key: bool) -> Iterator[Finding]:
     if past.contract == lane.contract.address:
         yield Finding("tx contract", "ok", f"it called {contract}")
     else:
-        yield Finding("tx contract", "failed", f'it called another; set contract = "{contract}"')
+        yield Finding("tx contract", "failed", f'set contract = "{contract}", which it called')
     pairs = call.decode(past.data)
     if past.data[:4] != call.selector:
         detail = (

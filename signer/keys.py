@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import sys
 import unicodedata
 from collections.abc import Mapping
@@ -44,6 +45,27 @@ def key_from_env(env: Mapping[str, str], variable: str, chain_id: int) -> bytes:
     if len(found) != 1:
         raise ConfigError(f"{variable} has {len(found) or 'no'} keys for chain {chain_id}")
     return found.pop()
+
+
+def require_keystore(env: Mapping[str, str], chain_id: int, config: ChainConfig) -> None:
+    """A missing keystore never falls back on the environment, whose key may be another."""
+    if config.keystore is None or not _is_absent(config.keystore):
+        return
+    options = f"--family {config.family} --out {shlex.quote(str(config.keystore))}"
+    remedy = f"run `paycycle-signer keys new {options}`, or `keys import`"
+    if config.key_variable in env:
+        remedy = (
+            f"to use {config.key_variable}, delete the keystore line of [chains.{chain_id}], or"
+            f" run `paycycle-signer keys import --chain {chain_id} {options}` with this env file"
+        )
+    raise ConfigError(f"there is no keystore {config.keystore}; {remedy}")
+
+
+def _is_absent(path: Path) -> bool:
+    try:
+        return not path.exists()
+    except OSError:  # reading it will say why
+        return False
 
 
 def read_password(env: Mapping[str, str], file: Path | None, *, confirm: bool = False) -> str:
@@ -131,6 +153,7 @@ class Keyring:
 
     def key(self, chain_id: int, config: ChainConfig) -> bytes:
         if config.keystore:
+            require_keystore(self._env, chain_id, config)
             key = self._open(config.keystore)
         else:
             key = key_from_env(self._env, config.key_variable, chain_id)

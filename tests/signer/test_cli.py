@@ -118,6 +118,13 @@ def test_a_key_is_imported_from_the_vendors_file_and_a_bad_one_is_not_echoed():
     assert done.output.strip() == EVM.show(WALLET.address)
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-8-sig"])
+def test_a_key_on_standard_input_may_come_from_a_windows_file(encoding):
+    saved = f"{WALLET.key.hex()}\r\n".encode(encoding)
+    done = run("keys import --family evm --out a.json", PASSWORD, saved)
+    assert done.output.strip() == EVM.show(WALLET.address)
+
+
 def test_status_and_abandon(evm):
     rig = evm().start()
     rig.proxy.rules["eth_sendRawTransaction"] = lambda call: call.error("intrinsic gas too low")
@@ -163,6 +170,16 @@ def test_doctor_learns_the_contract_and_selector_from_an_earlier_transaction(eit
     assert checks["call"].startswith("warning")
     assert rig.address in checks["tx sender"]
     assert doctor(rig, f"--tx {'00' * 32}")["transaction"].startswith("failed")
+
+    # As in a sample: no contract, a keystore that was never made, and another chain unfinished.
+    path = rig.configure(contract="", keystore="keys/absent.json")
+    assert "contract is not set; `paycycle" in run("serve --config signer.toml", rig.env()).stderr
+    path.write_text(path.read_text() + '\n[chains.1]\nrpc_urls = [""]\n')
+    said = run(
+        f"doctor --config signer.toml --chain {rig.chain_id} --tx {earlier}", rig.env()
+    ).output
+    assert f'set contract = "{contract}"' in said
+    assert "_PRIVATE_KEY, delete the keystore line" in said
 
 
 def test_doctor_checks_each_url_and_goes_on_without_a_key(evm):
