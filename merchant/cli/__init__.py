@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from merchant.cli import data, operating, running, setup
+from merchant.cli.base import printable
 
 
 class _Group(click.Group):
@@ -26,7 +27,8 @@ class _Group(click.Group):
             from paycycle.config import ConfigError
 
             if isinstance(error, ConfigError | GatewayError | OpsError | RuleError | SignerError):
-                raise click.ClickException(str(error)) from None
+                lines = map(printable, str(error).split("\n"))
+                raise click.ClickException("\n".join(lines)) from None
             if isinstance(error, DBAPIError):
                 raise click.ClickException(f"database: {database.describe(error)}") from None
             raise

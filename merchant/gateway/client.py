@@ -14,6 +14,7 @@ import requests
 from merchant import http
 from merchant.gateway import wire
 from merchant.gateway.errors import (
+    GatewayBlocked,
     GatewayRefused,
     GatewayUnauthorized,
     GatewayUnavailable,
@@ -111,21 +112,37 @@ class GatewayClient:
         while True:
             position = seen if paging["style"] == "offset" else number
             query = {paging["page"]: position, paging["size"]: paging["page_size"], **only}
-            data = self._get(route, query)
-            if data is None or data == []:
-                return
-            page = wire.Fields(self.profile, data, "paging")
-            rows = page.nullable("paging.rows", _as_list)
+            data = self._get(route, {name: value for name, value in query.items() if name})
+            rows, count = self._rows_and_count(data, first=not seen)
             if not rows:
                 return
+            received = data if isinstance(data, dict) else {}
             if rows == previous:
                 problem = "the gateway sent the same page twice"
-                raise WireError(problem, key="paging.page", received=page.values)
-            count = page.required("paging.count", wire.integer) if paging["count"] else None
+                raise WireError(problem, key="paging.page", received=received)
+            if not paging["page"] and (count or 0) > len(rows):
+                problem = f"only {len(rows)} of {count} rows came, so the list is paged"
+                raise WireError(problem, key="paging.page", received=received)
             yield rows
             number, seen, previous = number + 1, seen + len(rows), rows
-            if count is not None and seen >= count:
+            if not paging["page"] or (count is not None and seen >= count):
                 return
+
+    def _rows_and_count(self, data: object, *, first: bool) -> tuple[list[Any], int | None]:
+        if data is None or isinstance(data, list):
+            return data or [], None
+        paging, page = self.profile.tables["paging"], wire.Fields(self.profile, data, "paging")
+        if rows := page.contents("paging.rows", _as_list):
+            return rows, page.required("paging.count", wire.integer) if paging["count"] else None
+        if first and (count := page.optional("paging.count", wire.integer)):
+            # Page 1 of a short list is empty if the gateway counts its pages from 0.
+            skipped = paging["style"] == "page" and paging["first_page"] > 0
+            key = (
+                "paging.first_page" if skipped and paging["rows"] in page.values else "paging.rows"
+            )
+            problem = f"{paging['count']} is {count}, but the first page has no rows"
+            raise WireError(problem, key=key, received=page.values)
+        return [], None
 
     def _catalogue(
         self, route: str, query: Mapping[str, Any], read: Callable[[dict[str, Any]], T]
@@ -201,11 +218,18 @@ class GatewayClient:
         if is_json and status < 300:
             said = envelope.required("envelope.code", wire.text)
             if self.profile.holds("envelope.success", said):
-                return envelope.nullable("envelope.data", lambda data: data)
+                return envelope.contents("envelope.data", lambda data: data)
         code = envelope.values.get(self.profile["envelope.code"])
-        msg = envelope.optional("envelope.message", wire.text)
-        detail = f"code {code!a:.40}: {msg}" if is_json else "a body that is not JSON"
+        msg, description = (
+            envelope.optional(key, lambda value: wire.text(str(value)))
+            for key in ("envelope.message", "envelope.description")
+        )
+        # The description often holds the cause, where the message says only "fail".
+        words = ": ".join(dict.fromkeys(filter(None, (msg, description)))) or "no message"
+        detail = f"code {code!a:.40}: {words}" if is_json else "a body that is not JSON"
         message = f"{name}: HTTP {status} with {detail}"
+        if status in (401, 403, 407) and not is_json:
+            raise GatewayBlocked(f"{message}, probably from a proxy or firewall")
         if status in (401, 403) or str(code) in ("401", "403"):
             raise GatewayUnauthorized(message, code=code, msg=msg)
         if status >= 500 or status in (408, 429) or (status < 300 and not is_json):

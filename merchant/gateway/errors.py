@@ -25,6 +25,10 @@ class GatewayUnauthorized(GatewayRefused):
     """The credentials or this host's clock are wrong."""
 
 
+class GatewayBlocked(GatewayRefused):
+    """Access was denied, but not in the gateway's format: probably by a proxy or firewall."""
+
+
 class WireError(GatewayError):
     """A reply or callback does not fit the wire profile. Correct the profile at `key`."""
 

@@ -14,6 +14,11 @@ from paycycle.config import ConfigError, read_toml
 
 DEFAULTS = Path(__file__).with_name("profile.toml")
 VALUE_TABLES = ("row_status", "chargeable", "callback_type", "callback_status")
+# Billing is safe without these, so an empty name may say that the gateway has no such field.
+DISPENSABLE = (
+    *("envelope.message", "envelope.description", "paging.page", "paging.size", "paging.count"),
+    *("row.chain_id", "row.wallet", "callback.reason"),
+)
 _KINDS = {str: "text", int: "a whole number", bool: "true or false", list: "a list"}
 
 
@@ -117,6 +122,10 @@ class Profile:
         for key in ("signer.evm_route", "signer.tvm_route"):
             if not self[key].startswith("/"):
                 raise ValueError(f"{key} must start with /")
+        for table in ("envelope", "link", "paging", "row", "callback", "signer"):
+            for name, value in self.tables[table].items():
+                if value == "" and f"{table}.{name}" not in DISPENSABLE:
+                    raise ValueError(f"{table}.{name} cannot be empty: billing depends on it")
         if self["paging.style"] not in ("page", "offset"):
             raise ValueError('paging.style must be "page" or "offset"')
         for key in ("paging.page_size", "callback_signature.tolerance_seconds"):

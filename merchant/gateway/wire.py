@@ -3,10 +3,10 @@
 import json
 import re
 from collections.abc import Callable
-from datetime import datetime
 from decimal import Decimal
 from typing import Any, TypeVar
 
+from merchant.gateway import times
 from merchant.gateway.errors import MissingField, UnknownValue, WireError
 from merchant.gateway.profile import Profile, spelling
 from merchant.rules.facts import Charge, Chargeable, Failure, Report
@@ -84,18 +84,25 @@ class Fields:
     def required(self, key: str, parse: Callable[[Any], T | None]) -> T:
         value = self.optional(key, parse)
         if value is None:
-            raise self._missing(key)
+            raise self.missing(key)
         return value
 
     def nullable(self, key: str, parse: Callable[[Any], T]) -> T | None:
         """A field that may be null but must be there, so that a wrong name cannot pass for null."""
-        if self.profile[key] not in self.values and not self.profile["format.omits_nulls"]:
-            raise self._missing(key)
+        name = self.profile[key]
+        if name and name not in self.values and not self.profile["format.omits_nulls"]:
+            raise self.missing(key)
         return self.optional(key, parse)
+
+    def contents(self, key: str, parse: Callable[[Any], T]) -> T | None:
+        """The field that holds rows. It cannot have been left out as null if another has them."""
+        if self.profile[key] not in self.values and _holds_rows(self.values):
+            raise self.missing(key)
+        return self.nullable(key, parse)
 
     def optional(self, key: str, parse: Callable[[Any], T]) -> T | None:
         name = self.profile[key]
-        value = self.values.get(name)
+        value = self.values.get(name) if name else None
         if value is None or (isinstance(value, str) and not value.strip()):
             return None
         try:
@@ -128,19 +135,22 @@ class Fields:
             elif seconds >= _MILLISECONDS_FROM:
                 seconds //= 1000
         else:
-            try:
-                moment = datetime.fromisoformat(written.replace("/", "-"))
-            except ValueError:
-                raise ValueError("a time") from None
+            moment = times.parse(written)
             seconds = int(
                 moment.replace(tzinfo=moment.tzinfo or self.profile.time_zone).timestamp()
             )
         # A date such as 9999-12-31 stands for "never", and must still be printable.
         return min(seconds, _MILLISECONDS_FROM) if seconds > 0 else None
 
-    def _missing(self, key: str) -> MissingField:
+    def missing(self, key: str) -> MissingField:
         state = "empty" if self.profile[key] in self.values else "missing"
         return MissingField(f"{self.profile[key]} is {state}", key=key, received=self.values)
+
+
+def _holds_rows(value: object, depth: int = 2) -> bool:
+    if isinstance(value, dict):
+        return depth > 0 and any(_holds_rows(each, depth - 1) for each in value.values())
+    return isinstance(value, list) and any(isinstance(each, dict) for each in value)
 
 
 def _is_modest(value: object) -> bool:
@@ -162,7 +172,7 @@ def read_row(profile: Profile, values: object) -> Report:
         subscription_id=subscription_id,
         plan_id=row.required("row.plan_id", integer),
         user_id=row.required("row.user_id", text),
-        chain_id=row.required("row.chain_id", integer),
+        chain_id=row.required("row.chain_id", integer) if profile["row.chain_id"] else None,
         status=status,
         user_hash=read("row.user_hash", hash32),
         wallet=read("row.wallet", text),

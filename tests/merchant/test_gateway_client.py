@@ -7,6 +7,7 @@ import pytest
 from merchant.gateway import wire
 from merchant.gateway.client import on_origin
 from merchant.gateway.errors import (
+    GatewayBlocked,
     GatewayRefused,
     GatewayUnauthorized,
     GatewayUnavailable,
@@ -88,6 +89,7 @@ def test_gateway_that_omits_nulls_needs_one_line(tmp_path):
         ("[chargeable]\nyes = [1]", "1 is in both chargeable.yes and .no"),
         ('[format]\ntime_zone = "Mars"', "'Mars' is not a known time zone"),
         ('[failure]\nbalance = [".*"]', "matches every reason"),
+        ('[row]\ntx_hash = ""', "row.tx_hash cannot be empty"),
         ('[routes]\nchains = "/conf"', "routes.chains must look like"),
     ],
 )
@@ -126,6 +128,53 @@ def test_smaller_pages_than_we_asked_for_are_all_read(world):
 def test_null_list_is_empty(world, data):
     reply_with(world, (200, {"code": "200", "data": data}))
     assert all_rows(world) == []
+
+
+@pytest.mark.parametrize(
+    ("reply", "key"),
+    [
+        ({"data": {"count": 1, "records": [ROW]}}, "paging.rows"),
+        ({"data": {"total": 1, "records": [ROW]}}, "paging.rows"),
+        ({"data": {"count": 1}}, "paging.rows"),
+        ({"data": {"count": 1, "list": []}}, "paging.first_page"),
+        ({"result": {"count": 1, "list": [ROW]}}, "envelope.data"),
+    ],
+)
+def test_list_with_rows_never_passes_for_empty(world, reply, key):
+    world.context.gateway.profile.set("format.omits_nulls", True)
+    reply_with(world, (200, {"code": 200} | reply), (200, {"code": 200, "data": {"count": 0}}))
+    with pytest.raises(WireError) as error:
+        all_rows(world)
+    assert (error.value.key, all_rows(world)) == (key, [])
+
+
+def test_bare_array_is_a_page_or_the_whole_list(world):
+    pages = [[ROW], [ROW | {"subscriptionId": 6}], []]
+    reply_with(world, *((200, {"code": 200, "data": page}) for page in pages))
+    assert [row.subscription_id for row in all_rows(world)] == [5, 6]
+
+    world.context.gateway.profile.set("paging.page", "")
+    world.gateway.intercept = lambda *_: (200, {"code": 200, "data": [ROW]})
+    assert (len(all_rows(world)), world.gateway.requests[-1].values) == (1, {"size": "500"})
+    reply_with(world, (200, {"code": 200, "data": {"count": 2, "list": [ROW]}}))
+    with pytest.raises(WireError, match="only 1 of 2 rows"):
+        all_rows(world)
+
+
+def test_empty_name_means_that_a_field_is_not_sent(tmp_path):
+    profile = profile_with(tmp_path, '[row]\nchain_id = ""\nwallet = ""')
+    sent = {name: value for name, value in ROW.items() if name not in ("chainId", "fromAddress")}
+    row = wire.read_row(profile, sent)
+    assert (row.chain_id, row.wallet, row.charge.tx_hash) == (None, None, HASH)
+
+
+def test_error_keeps_the_description_and_a_proxy_s_page_is_told_apart(world):
+    refusal = {"code": 10003, "msg": "fail", "description": "IP is not allowed"}
+    reply_with(world, (200, refusal), (403, b"<html>Blocked</html>"))
+    with pytest.raises(GatewayRefused, match="code 10003: fail: IP is not allowed"):
+        world.context.gateway.chains()
+    with pytest.raises(GatewayBlocked, match="proxy"):
+        world.context.gateway.chains()
 
 
 def test_gateway_that_ignores_the_page_parameter_is_noticed(world):

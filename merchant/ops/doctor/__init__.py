@@ -10,6 +10,7 @@ from merchant.gateway.profile import Profile
 from merchant.ops.doctor import callbacks, gateway, lists, local, signer
 from merchant.ops.doctor.findings import Finding
 from merchant.ops.doctor.guessing import Draft
+from paycycle.clock import FileClock, SystemClock
 from paycycle.config import ConfigError
 from paycycle.logs import Redactor
 
@@ -39,7 +40,9 @@ def examine(env_file: Path | None) -> Diagnosis:
     findings += local.check_database(setup, stored)
     findings += _check_gateway(setup, stored, draft)
     findings += callbacks.check(stored, draft)
-    findings += callbacks.check_time_zone(stored, draft)
+    clock_file = setup.settings.merchant_test_clock
+    clock = FileClock(clock_file) if clock_file else SystemClock()
+    findings += callbacks.check_time_zone(stored, draft, clock.now())
     if lacking := setup.lacks("SIGNER_URL", "SIGNER_KIND", "SIGNER_SECRET"):
         findings.append(Finding("signer", "not checked", lacking))
     else:

@@ -9,6 +9,7 @@ import requests
 
 from merchant.gateway.client import Currency, GatewayClient
 from merchant.gateway.errors import (
+    GatewayBlocked,
     GatewayError,
     GatewayUnauthorized,
     GatewayUnavailable,
@@ -42,6 +43,12 @@ def check_access(client: GatewayClient, draft: Draft) -> tuple[list[Finding], bo
         if chains is not None:
             listed = ", ".join(f"{id} ({name})" for id, name in chains.items()) or "none"
             findings.append(Finding("gateway", "ok", f"credentials accepted; chains: {listed}"))
+    except GatewayBlocked as error:
+        remedy = (
+            "Check HTTPS_PROXY, any firewall, and that the vendor admits this host's IP address."
+            " The request may not have reached the gateway."
+        )
+        findings.append(Finding("gateway", "failed", str(error), remedy))
     except GatewayUnauthorized as error:
         remedy = "Check MER_API_KEY and MER_API_SECRET, that they are for PAY_ENV, and the clock."
         findings.append(Finding("gateway", "failed", str(error), remedy))

@@ -7,13 +7,13 @@ not just the first. The draft is only ever printed.
 import copy
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime
 from typing import Any, TypeVar
 
-from merchant.gateway import wire
+from merchant.gateway import times, wire
 from merchant.gateway.errors import MissingField, UnknownValue, WireError
-from merchant.gateway.profile import Profile, spelling
+from merchant.gateway.profile import DISPENSABLE, Profile, spelling
 
 T = TypeVar("T")
 
@@ -25,7 +25,7 @@ def _listed(value: object) -> None:
 
 def _time(value: object) -> None:
     if not str(value).isdigit():
-        datetime.fromisoformat(str(value).replace("/", "-"))
+        times.parse(str(value))
 
 
 def _anything(value: object) -> None:
@@ -46,13 +46,22 @@ _NAMES: dict[str, tuple[str, Callable[[Any], object]]] = {
     "row.wallet": (r"^(from|payer|wallet|user|sender)?(address|addr|wallet)$|^payer$", wire.text),
     "row.status": (r"^(sub\w*)?(status|state)$", wire.text),
     "row.next_pay_time": (r"next|due", _time),
-    "row.tx_hash": (r"tx|trans\w*(hash|id)|^hash$", wire.hash32),
+    "row.tx_hash": (
+        r"(txn?|trans(action|fer)?)(hash|id)?$|(pay(ment)?|bill(ing)?|charge)hash$|^hash$",
+        wire.hash_if_any,
+    ),
     "row.chargeable": (r"chargeable|billable", wire.text),
     "callback.type": (r"type|event|kind", wire.text),
     "callback.status": (r"status|state|result|outcome", wire.text),
     "callback.amount": (r"amount|value|price", wire.integer),
     "callback.reason": (r"reason|err|fail|msg|message", wire.text),
 }
+# These three are evidence of payment. An approval's hash or an allowance has the same shape.
+_OF_A_CHARGE = ("row.tx_hash", "row.next_pay_time", "callback.amount")
+_OF_SOMETHING_ELSE = re.compile(
+    r"approv|allow|auth|permit|regist|sign|creat|init|first|subscribe|^sub(scription)?(tx|trans)"
+    r"|cancel|revo[kc]|unsub|terminat|refund|fail|retry|pending|fee|gas"
+)
 # Only words are guessed at. A number could mean anything, and so could the chargeable flag.
 _WORDS = {
     "row_status": {
@@ -80,7 +89,9 @@ class Draft:
         self.configured = configured
         self.profile = Profile(copy.deepcopy(configured.tables))
         self.saw_zoneless_time = False
+        self.latest_chargeable = 0  # the latest next pay time among rows that may be charged now
         self._guessed: set[str] = set()
+        self._appeared: set[str] = set()
 
     @property
     def changed(self) -> bool:
@@ -103,14 +114,33 @@ class Draft:
                 if not self._mend(error):
                     return None
 
+    def overlooked(self, keys: Iterable[str], received: Iterable[object]) -> Iterator[WireError]:
+        """With nulls left out a wrong name reads as null. Only an unused look-alike shows it."""
+        if not self.profile["format.omits_nulls"]:
+            return
+        merged = {n: v for each in received if isinstance(each, dict) for n, v in each.items()}
+        for key in keys:
+            name = self.profile[key]
+            if name in merged:
+                self._appeared.add(key)
+            elif name and (alike := self._candidates(key, merged)):
+                if len(alike) == 1 and key not in self._appeared:
+                    self.suggest(key, alike[0])
+                problem = f"{name} never appears, and {' or '.join(alike)} looks like it"
+                yield WireError(problem, key=key, received=merged)
+
     def remedy(self, error: WireError) -> str:
         """What to do about an error that `read` has met."""
         if isinstance(error, UnknownValue):
             if spelling(error.value) not in self.profile.meanings[error.key.strip("[]")]:
                 return f"Find its meaning in the vendor's console, and list it under {error.key}."
         elif error.key not in self._guessed:
-            nulls = " If it is left out when null, set format.omits_nulls."
-            return f"Set {error.key} in PAY_PROFILE.{nulls * isinstance(error, MissingField)}"
+            missing, advice = isinstance(error, MissingField), f"Set {error.key} in PAY_PROFILE."
+            if error.key in DISPENSABLE and (missing or error.key == "paging.page"):
+                advice += ' If the gateway has no such thing, set it to "".'
+            if missing and not self.profile["format.omits_nulls"]:
+                advice += " If it is left out when null, set format.omits_nulls."
+            return advice
         return "See the suggested profile."
 
     def as_toml(self) -> str:
@@ -132,22 +162,31 @@ class Draft:
         return missing and error.key not in self._guessed and self._guess_name(error)
 
     def _guess_name(self, error: WireError) -> bool:
-        if error.key not in _NAMES:
-            return False
-        pattern, parse = _NAMES[error.key]
-        table = error.key.partition(".")[0]
-        tables = ("row", "callback") if table == "callback" else (table,)
-        taken = [name for each in tables for name in self.profile.tables[each].values()]
-        fitting = [
-            name
-            for name, value in error.received.items()
-            if name not in taken and re.search(pattern, _plain(name)) and _fits(value, parse)
-            if re.fullmatch(r"[\w.-]{1,60}", name, re.ASCII)
-        ]
+        fitting = self._candidates(error.key, error.received)
         # Between two that fit, the operator has to choose.
         if len(fitting) == 1:
             self.suggest(error.key, fitting[0])
         return len(fitting) == 1
+
+    def _candidates(self, key: str, received: Mapping[str, Any]) -> list[str]:
+        if key not in _NAMES:
+            return []
+        pattern, parse = _NAMES[key]
+        table = key.partition(".")[0]
+        tables = ("row", "callback") if table == "callback" else (table,)
+        taken = [name for each in tables for name in self.profile.tables[each].values()]
+        fitting = [
+            name
+            for name, value in received.items()
+            if name not in taken and re.fullmatch(r"[\w.-]{1,60}", name, re.ASCII)
+            if re.search(pattern, _plain(name)) and _fits(value, parse)
+            if not (key in _OF_A_CHARGE and _OF_SOMETHING_ELSE.search(_plain(name)))
+        ]
+        if key == "row.tx_hash":
+            # A hash that is there while another is still empty is likely the approval's.
+            empty = [name for name in fitting if not wire.hash_if_any(received[name] or "")]
+            return empty or fitting
+        return fitting
 
     def _guess_meaning(self, table: str, value: object) -> bool:
         if not isinstance(value, str) or not (value.isascii() and value.isprintable()):
@@ -165,7 +204,7 @@ def zoneless(value: object) -> datetime | None:
     if not isinstance(value, str) or value.strip().isdigit():
         return None
     try:
-        moment = datetime.fromisoformat(value.strip().replace("/", "-"))
+        moment = times.parse(value)
     except ValueError:
         return None
     return None if moment.tzinfo else moment

@@ -20,6 +20,10 @@ from merchant.rules.records import AuthorizationStatus
 T = TypeVar("T")
 
 PAGES_READ = 20
+_NULLABLE = {
+    "subscriptions": ("row.tx_hash", "row.next_pay_time", "row.user_hash", "row.wallet"),
+    "chargeable": ("row.next_pay_time",),
+}
 _SIZES = ("size", "pageSize", "limit", "page_size", "perPage", "per_page")
 _POSITIONS: list[dict[str, Any]] = [
     *({"page": name, "style": "offset"} for name in ("offset", "skip", "start")),
@@ -48,6 +52,7 @@ def check(client: GatewayClient, draft: Draft) -> Iterator[Finding]:
         client, draft, "chargeable list", "chargeable", wire.read_chargeable, []
     )
     yield from findings
+    draft.latest_chargeable = max((each.next_pay_time or 0 for each in due), default=0)
     yield _check_meanings(rows, due)
 
 
@@ -71,6 +76,7 @@ def _read_list(
         return [Finding(name, "failed", str(error), f"Check routes.{route} and [paging].")], []
     received = [values for page in pages for values in page]
     rows = [draft.read(partial(read, draft.profile, values), errors) for values in received]
+    errors += draft.overlooked(_NULLABLE[route], received)
     for values in received:
         if isinstance(values, dict):
             draft.note_time(values.get(draft.profile["row.next_pay_time"]))
@@ -88,6 +94,9 @@ def _read_list(
 
 def _check_paging(client: GatewayClient, draft: Draft, first_page: list[Any]) -> Finding:
     """A gateway ignores a parameter that it does not know, so only asking for less can tell."""
+    if not draft.profile["paging.page"]:
+        detail = f"paging.page is empty; compare the {len(first_page)} rows with the console"
+        return Finding("paging", "not checked", detail)
     if len(first_page) < 2:
         return Finding("paging", "not checked", "that takes two subscriptions at the gateway")
     probe, paging = partial(_probe, client, draft.profile), dict(draft.profile.tables["paging"])
@@ -109,7 +118,8 @@ def _check_paging(client: GatewayClient, draft: Draft, first_page: list[Any]) ->
     position = next((each for each in [own, *_POSITIONS] if turns(each)), None)
     if position is None:
         detail = f"asking for another {paging['page']} does not bring the next rows"
-        return Finding("paging", "failed", detail, "Correct [paging] in PAY_PROFILE.")
+        remedy = 'Correct [paging] in PAY_PROFILE. If a list comes whole, set paging.page to "".'
+        return Finding("paging", "failed", detail, remedy)
     found = {**position, "size": size or paging["size"]}
     wrong = {key: value for key, value in found.items() if value != paging[key]}
     for key, value in wrong.items():

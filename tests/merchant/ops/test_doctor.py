@@ -8,12 +8,16 @@ from pathlib import Path
 
 import pytest
 
+from merchant.gateway import wire
 from merchant.gateway.profile import Profile
+from merchant.ops.doctor.guessing import Draft
 from sandbox.shop import Shop
 from sandbox.stack import Stack
 from tests.merchant import stubs
 from tests.merchant.world import key_of, on_both_databases
 from tests.tools import ROOT, wait_until
+
+HASH = "0x" + "ab" * 32
 
 
 class Report:
@@ -88,6 +92,7 @@ def test_no_settings_at_all(command):
     [
         ((401, {"code": 401, "msg": f"bad key {stubs.API_KEY}"}), "MER_API_SECRET"),
         ((502, b"<html>Bad Gateway</html>"), "can reach"),
+        ((403, b"<html>Blocked</html>"), "firewall, and that the vendor admits"),
         ((404, b"<html>Not Found</html>"), "/api/mer"),
         (stubs.DROP, "can reach"),
     ],
@@ -149,6 +154,58 @@ def test_it_does_not_guess_at_numbers_flags_or_ties(world, doctor):
     assert (report.failed, report.profile) == ({"subscription list", "chargeable list"}, None)
     assert "list it under [row_status]" in report.said("subscription list")
     assert "Set row.tx_hash in PAY_PROFILE" in report.said("subscription list")
+
+
+@pytest.mark.parametrize(
+    ("fields", "guess"),
+    [
+        ({"approveTxHash": HASH, "lastPayHash": None}, "lastPayHash"),
+        ({"txHash": HASH, "lastPayHash": None}, "lastPayHash"),
+        ({"txId": HASH, "cancelTxHash": None, "txFee": None}, "txId"),
+        ({"approveTxHash": HASH}, None),
+        ({"unsubscribe_tx": None}, None),
+    ],
+)
+def test_another_transaction_s_hash_is_never_guessed_for_the_charge_s(fields, guess):
+    row = {"subscriptionId": 1, "subscriptionStatus": 0} | fields
+    draft = Draft(Profile.load())
+    draft.read(lambda: wire.read_row(draft.profile, row), [])
+    assert draft.profile["row.tx_hash"] == (guess or "transferHash")
+
+
+def test_leaving_out_nulls_does_not_hide_a_wrong_name(world, doctor):
+    id = key_of(world.active())
+    failure = world.gateway.decline(id, HASH, "insufficient balance")
+    failure["errorMsg"] = failure.pop("failReason")
+    world.deliver(failure)
+    world.gateway.rows[id]["txId"] = world.gateway.rows[id].pop("transferHash")
+    Path("p.toml").write_text("[format]\nomits_nulls = true")
+    report = doctor(PAY_PROFILE="p.toml")
+    assert "transferHash never appears, and txId looks like it" in report.said("subscription list")
+    suggested = tomllib.loads(report.profile)
+    assert (suggested["row"], suggested["callback"]) == (
+        {"tx_hash": "txId"},
+        {"reason": "errorMsg"},
+    )
+    del world.gateway.rows[id]["txId"]
+    assert doctor(PAY_PROFILE="p.toml").status("subscription list") == "ok"
+
+
+@pytest.mark.parametrize(
+    ("hours", "chargeable", "status", "zone"),
+    [(1, False, "warning", None), (1, True, "failed", "+01:00"), (-5, False, "failed", "-05:00")],
+)
+def test_later_first_charge_is_not_taken_for_a_time_zone(
+    world, doctor, hours, chargeable, status, zone
+):
+    world.clock.time = int(time.time())
+    id = key_of(world.link())
+    written = time.strftime("%F %T", time.gmtime(world.clock.time + hours * 3600))
+    world.deliver(world.gateway.approve(id) | {"nextPayTime": written})
+    world.gateway.rows[id].update(nextPayTime=written, isChargeableCurrentCycle=int(not chargeable))
+    report = doctor()
+    assert report.status("time zone") == status
+    assert report.profile == (zone and f'[format]\ntime_zone = "{zone}"\n')
 
 
 def test_status_numbers_with_other_meanings_are_noticed(world, doctor):

@@ -23,6 +23,8 @@ from tests.merchant.world import key_of
                 "1713540166123456789",
                 "20240419152246",
                 '"2024/04/19 15:22:46"',
+                '"2024/4/19 15:22:46"',
+                '"Apr 19, 2024 3:22:46 PM"',
             )
         ),
         ('"20240419"', 1713484800),
@@ -32,6 +34,29 @@ from tests.merchant.world import key_of
 )
 def test_times(written, seconds):
     assert wire.Fields(Profile.load(), {}, "row").time(wire.parse_json(written.encode())) == seconds
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "2024-04-19 15:22:46 UTC",
+        "2024-04-19 15:22:46 +0000 UTC",
+        "2024-04-19 20:52:46 GMT+5:30",
+        "2024-04-19 10:22:46 UTC-5",
+        "Fri, 19 Apr 2024 15:22:46 GMT",
+        "Fri Apr 19 15:22:46 UTC 2024",
+    ],
+)
+def test_zone_in_the_text_wins_over_the_profile_s(written):
+    profile = Profile.load()
+    profile.set("format.time_zone", "+08:00")
+    assert wire.Fields(profile, {}, "row").time(written) == 1713540166
+
+
+@pytest.mark.parametrize("written", ["2024-04-19 15:22:46 CST", "04/05/2024 15:22:46", "UTC"])
+def test_ambiguous_time_is_refused(written):
+    with pytest.raises(ValueError, match="a time"):
+        wire.Fields(Profile.load(), {}, "row").time(written)
 
 
 @pytest.mark.parametrize("nothing", ["0x" + "0" * 64, "0x", "0", " "])
