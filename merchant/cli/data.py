@@ -14,6 +14,7 @@ from merchant.cli.base import Time, env_file_option, opened, printable
 PROGRESS_EVERY = 500
 
 _FILE = click.Path(path_type=Path)
+_FORMATS = {"": "csv", ".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl"}
 
 
 @click.command("import")
@@ -70,7 +71,7 @@ def import_(
 @click.option(
     "--format",
     type=click.Choice(["csv", "jsonl"]),
-    help="By default jsonl for an output file named so, and otherwise csv.",
+    help="By default as the output file is named, or csv.",
 )
 @click.option("--output", type=_FILE, help="A new file, instead of standard output.")
 @click.option("--since", type=Time(), help="Only rows created at or after this time.")
@@ -88,7 +89,9 @@ def export(
     from merchant.ops import exporting
     from merchant.ops.files import new_file
 
-    format = format or ("jsonl" if output and output.suffix.lower() == ".jsonl" else "csv")
+    format = format or _FORMATS.get(output.suffix.lower() if output else "")
+    if format is None:
+        raise click.UsageError("name the output file .csv or .jsonl, or give --format")
     with opened(env_file, existing=True) as context, ExitStack() as stack:
         if output:
             # Excel reads UTF-8 only after a byte-order mark.

@@ -1,7 +1,7 @@
 """Adopting the subscriptions that exist at the gateway and not here."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from merchant import catalog
 from merchant.context import Context
 from merchant.gateway import wire
+from merchant.gateway.client import Page
 from merchant.ops import adoption
 from merchant.ops.errors import OpsError
 from merchant.rules import endings, schedule, states, timeline
@@ -30,6 +31,7 @@ from paycycle.config import open_text
 
 # Small enough that one transaction keeps a callback waiting for a moment only.
 ROWS_PER_TRANSACTION = 100
+IDS_SHOWN = 20
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ def run(context: Context, options: Options) -> Iterator[Outcome]:
         plans = [tx.require(Plan, id) for id in options.plan_ids] or tx.find(Plan)
     importer, seen = _Importer(plans, options), set[str]()
     transaction = context.database.read if options.dry_run else context.database.write
-    for page in context.gateway.subscriptions():
+    for page in _checked_pages(context, options):
         yield from (Outcome("skipped", None, str(error)) for error in page.errors)
         # A list that grows while it is paged repeats rows.
         fresh = {row.key: row for row in page.rows if row.key not in seen}
@@ -69,11 +71,27 @@ def run(context: Context, options: Options) -> Iterator[Outcome]:
                 chunk = rows[start : start + ROWS_PER_TRANSACTION]
                 outcomes = importer.take(tx, chunk, context.clock.now())
             yield from outcomes
-    for key in sorted({*options.only, *options.cancelled} - seen):
-        yield Outcome("skipped", key, "the gateway lists no readable row with this ID")
     if not options.dry_run:
         with context.database.write() as tx:
             timers.hasten(tx, "reconcile")  # which closes the alert about unknown subscriptions
+
+
+def _checked_pages(context: Context, options: Options) -> Iterable[Page[Report]]:
+    """A mistyped ID stops the import before it stores anything: the one meant would be billed."""
+    if not (options.only or options.cancelled):
+        return context.gateway.subscriptions()
+    pages = list(context.gateway.subscriptions())
+    listed = {row.key for page in pages for row in page.rows}
+    unreadable = [error for page in pages for error in page.errors]
+    for option, keys in (("--cancelled", options.cancelled), ("--only", options.only)):
+        if unknown := sorted(set(keys) - listed, key=int):
+            more = f" and {len(unknown) - IDS_SHOWN} more" if len(unknown) > IDS_SHOWN else ""
+            hint = f". Some rows cannot be read: {unreadable[0]}" if unreadable else ""
+            raise OpsError(
+                f"{option} names {', '.join(unknown[:IDS_SHOWN])}{more}, which the gateway does not"
+                f" list; nothing was imported{hint}"
+            )
+    return pages
 
 
 def read_ids(path: Path) -> set[str]:
@@ -118,7 +136,7 @@ class _Importer:
         self._options = options
         self._plans = defaultdict(list)
         for plan in plans:
-            self._plans[int(plan.gateway_plan_id), int(plan.chain_id)].append(plan)
+            self._plans[int(plan.gateway_plan_id)].append(plan)
 
     def take(self, tx: Transaction, rows: Sequence[Report], now: int) -> list[Outcome]:
         found = tx.find_in(Authorization, "gateway_key", [row.key for row in rows])
@@ -164,10 +182,12 @@ class _Importer:
         return Outcome("known", key, f"{id} is now cancelled")
 
     def _plan(self, row: Report) -> Plan:
-        matching = self._plans[row.plan_id, row.chain_id or 0]
+        same_id = self._plans[row.plan_id]
+        matching = [plan for plan in same_id if row.chain_id in (None, int(plan.chain_id))]
         usable = [plan for plan in matching if not plan.archived] or matching
         if not usable:
-            raise _Skip(f"no plan has gateway_plan_id {row.plan_id} and chain_id {row.chain_id}")
+            chain = "" if row.chain_id is None else f" and chain_id {row.chain_id}"
+            raise _Skip(f"no plan has gateway_plan_id {row.plan_id}{chain}")
         if len(usable) > 1:
             raise _Skip(f"{' and '.join(plan.id for plan in usable)} all fit; choose with --plan")
         if row.charge and usable[0].interval and row.next_pay_time is None:
@@ -207,5 +227,6 @@ def _adopted(account: Account) -> Outcome:
     due_at = schedule.next_payment_at(subscription)
     due_now = due_at is not None and due_at <= account.now
     charge = "due now" if due_now else f"next charge {iso(due_at)}" if due_at else "no charge due"
-    detail = f"{subscription.status} on {subscription.plan_id}, {charge}"
+    user = account.authorization.gateway_user_id
+    detail = f"{subscription.status} on {subscription.plan_id}, {charge}, user {user}"
     return Outcome("adopted", account.authorization.gateway_key, detail, due_now)

@@ -64,3 +64,9 @@ def test_no_rows_still_give_a_header_and_no_file_is_overwritten(cli):
     Path("p.csv").write_text("mine")
     assert "exists" in cli("export", "payments", "--output", "p.csv", code=1).stderr
     assert Path("p.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["p.json", "p.xlsx"])
+def test_file_named_for_another_format_is_not_given_csv(command, name):
+    assert "give --format" in command("export", "payments", "--output", name, code=2).stderr
+    assert not Path(name).exists()

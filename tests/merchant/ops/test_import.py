@@ -138,6 +138,26 @@ def test_id_mangled_by_a_spreadsheet_stops_the_import(world, cli):
     assert imported(world) == {}
 
 
+def test_id_that_the_gateway_does_not_list_stops_the_import(world, cli):
+    world.plan()
+    id = existing(world)
+    Path("ids.txt").write_text(f"{id}1")
+    assert f"--cancelled names {id}1," in cli("import", "--cancelled", "ids.txt", code=1).stderr
+    assert "--only names 5," in cli("import", "--only", id, "--only", 5, code=1).stderr
+    assert (imported(world), world.history("customers")) == ({}, [])
+
+
+def test_rows_without_a_chain_are_adopted_and_billed_once_the_profile_says_so(world, cli):
+    world.plan()
+    id = existing(world, paid=False)
+    del world.gateway.rows[id]["chainId"]
+    Path("p.toml").write_text('[row]\nchain_id = ""')
+    world.restart(PAY_PROFILE="p.toml")
+    cli("import")
+    world.collect()
+    assert (imported(world)[id]["status"], world.signer.sent) == ("active", [id])
+
+
 def test_not_before_defers_the_first_charge(world, cli):
     world.plan()
     id = existing(world, paid=False)

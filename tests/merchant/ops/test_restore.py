@@ -154,6 +154,29 @@ def test_wallet_changed_after_the_backup_is_billed_once_on_the_new_one(world, cl
     assert world.signer.sent == [old, new]
 
 
+def test_runbook_s_import_takes_only_the_new_one_and_its_customer_is_mended(world, cli, restore):
+    plan = world.plan()
+    world.gateway.approve(world.gateway.add_row(7, 139, "left alone"))
+    cli("backup", "backup.db")
+    old = world.post("/customers", external_id="alice")["id"]
+    id = key_of(world.active(plan, customer_id=old))
+    restore()
+    events = map(json.loads, Path("events.jsonl").read_text().splitlines())
+    (saved,) = [each["data"] for each in events if each["type"] == "customer.created"]
+    assert (saved["id"], saved["external_id"]) == (old, "alice")
+    assert f"user {old}" in cli("import", "--dry-run").stdout
+    cli("import", "--only", id)
+    (customer,) = world.get("/customers", external_id=old)["data"]
+    twin = world.post("/customers", external_id="alice")
+    world.call("PATCH", f"/customers/{twin['id']}", {"external_id": None})
+    world.call("PATCH", f"/customers/{customer['id']}", {"external_id": "alice"})
+    assert world.get("/customers", external_id="alice")["data"][0]["id"] == customer["id"]
+    cli("billing", "release", "--yes")
+    world.wait(days=32)
+    world.collect()
+    assert world.signer.sent == [id, id]
+
+
 def test_one_made_and_cancelled_after_the_backup_is_not_revived(world, cli, restore):
     plan = world.plan()
     cli("backup", "backup.db")
