@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -16,7 +17,11 @@ from sandbox.stack import Stack
 from sandbox.units import DAY
 from scripts.testnet_walk.__main__ import main
 from signer import config
+from tests.merchant import stubs
+from tests.merchant.world import ManualClock
 from tests.tools import ROOT
+
+FAILED = "0x" + "fa" * 32
 
 
 @pytest.fixture(scope="module")
@@ -117,6 +122,113 @@ def test_production_is_refused_before_any_request(stack):
     Path("p.env").write_text("\n".join(line for line in lines if "TEST_CLOCK" not in line))
     assert "test money only" in walk(*given, "--env-file=p.env", env=env, code=1)
     assert (stack.gateway.requests.total(), Path("testnet-run").exists()) == (requests, False)
+
+
+class Rehearsal:
+    """A walk between the stubs, approved and ready to bill. The test decides what follows."""
+
+    def __init__(self, gateway, signer):
+        self.gateway, self.signer = gateway, signer
+        self.env = {
+            "PAY_ENV": "sandbox",
+            "PAY_API_URL": f"{gateway.url}/api/mer",
+            "PAY_PROFILE": "profile.toml",
+            "MER_API_KEY": stubs.API_KEY,
+            "MER_API_SECRET": stubs.API_SECRET,
+            "MERCHANT_PUBLIC_URL": "http://localhost",
+            "MERCHANT_API_TOKEN": "t" * 32,
+            "MERCHANT_SECRET_KEY": "k" * 32,
+            "SIGNER_URL": signer.url,
+            "SIGNER_KIND": "vendor",
+        }
+        Path("profile.toml").touch()
+        self.walk("link", "--plan-id=7", "--chain-id=139", "--family=evm")
+        (self.id,) = gateway.rows
+        gateway.approve(self.id)
+
+    def walk(self, *arguments, code=0):
+        return walk(*arguments, "--port=0", "--timeout=0", code=code, env=self.env)
+
+    def tell(self, callback):
+        with Path("testnet-run/callbacks.jsonl").open("a") as file:
+            file.write(json.dumps(callback) + "\n")
+
+    def decline(self, reason="insufficient balance"):
+        self.walk("bill")
+        self.tell(self.gateway.decline(self.id, FAILED, reason))
+
+
+@pytest.fixture
+def rehearsal():
+    gateway, signer = stubs.Gateway(ManualClock()), stubs.Signer()
+    try:
+        yield Rehearsal(gateway, signer)
+    finally:
+        gateway.stop()
+        signer.stop()
+
+
+def test_empty_wallet_is_a_good_result_and_the_walk_goes_on(rehearsal):
+    rehearsal.decline()
+    said = rehearsal.walk(code=1)  # nobody revokes it in time
+    assert "the customer's balance, and the list shows no payment" in said
+    assert "revoke it at" in said
+    rehearsal.tell(rehearsal.gateway.revoke(rehearsal.id))
+    assert "unsubscribe: revoked" in rehearsal.walk()
+    assert rehearsal.signer.sent == [rehearsal.id]
+
+
+@pytest.mark.parametrize(("reason", "code"), [("insufficient balance", 0), ("paused", 1)])
+def test_failed_charge_is_sent_again_by_the_next_run(rehearsal, reason, code):
+    rehearsal.decline(reason)
+    rehearsal.walk("callback", code=code)
+    assert "gave up waiting for the billing callback" in rehearsal.walk(code=1)
+    rehearsal.tell(rehearsal.gateway.charge(rehearsal.id))
+    assert "callback: paid" in rehearsal.walk("bill", "callback")
+    assert rehearsal.signer.sent == [rehearsal.id] * 2
+
+
+def test_empty_wallet_that_our_signer_leaves_out(rehearsal):
+    rehearsal.env |= {"SIGNER_KIND": "paycycle", "SIGNER_SECRET": stubs.SIGNER_SECRET}
+    rehearsal.signer.skip[rehearsal.id] = "insufficient balance"
+    assert "no callback will come" in rehearsal.walk("bill", "callback")
+    rehearsal.signer.skip.clear()
+    assert "the signer sent" in rehearsal.walk("bill")
+
+
+@pytest.mark.parametrize(
+    ("shown", "problem"),
+    [({"transferHash": FAILED}, "row.tx_hash"), ({"nextPayTime": 2**31}, "next pay time moved")],
+)
+def test_list_that_shows_a_failure_as_a_payment_fails_the_walk(rehearsal, shown, problem):
+    rehearsal.decline()
+    rehearsal.gateway.rows[rehearsal.id].update(shown)
+    assert problem in rehearsal.walk("callback", code=1)
+
+
+def test_one_run_suggests_every_line_that_a_callback_needs(rehearsal):
+    rehearsal.walk("bill")
+    callback = rehearsal.gateway.charge(rehearsal.id)
+    del callback["status"]
+    callback["payAmount"], callback["result"] = callback.pop("amount"), "SUCCESS"
+    rehearsal.tell(callback)
+    lines = re.search(r"^# The sugg.*?(?=^The exch)", rehearsal.walk(code=1), re.M | re.S)[0]
+    assert tomllib.loads(lines)["callback"] == {"status": "result", "amount": "payAmount"}
+    Path("profile.toml").write_text(lines)
+    assert "callback: paid" in rehearsal.walk("callback")
+
+
+def test_vendor_s_refusals_name_the_way_on(rehearsal):
+    signer = rehearsal.signer
+    signer.intercept = lambda *_: (404, b"Not Found")
+    assert "signer.evm_route" in rehearsal.walk("bill", code=1)
+    signer.intercept = lambda *_: (200, {"code": 0, "msg": "chainId required"})
+    for _ in range(2):
+        assert re.search(r"code 0 .*signer\.not_sent.*--dir", rehearsal.walk("bill", code=1))
+    assert len(signer.requests) == 2
+    signer.intercept = None
+    Path("profile.toml").write_text("[signer]\nnot_sent = [0]")
+    assert "the signer sent" in rehearsal.walk("bill")
 
 
 @pytest.mark.parametrize(
