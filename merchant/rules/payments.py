@@ -60,7 +60,7 @@ def proves_nothing(account: Account, authorization: Authorization, charge: Charg
         return False
     own = (each for each in account.attempts if each.authorization_id == authorization.id)
     approved_by = min(authorization.link_expires_at or 0, account.now)
-    return charge.next_pay_time <= max([approved_by, *(attempt.cycle or 0 for attempt in own)])
+    return charge.next_pay_time <= max((attempt.cycle or 0 for attempt in own), default=approved_by)
 
 
 def _is_same(payment: Payment, charge: Charge) -> bool:

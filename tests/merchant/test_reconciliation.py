@@ -200,6 +200,15 @@ def test_late_news_of_a_charge_whose_period_has_gone_by_is_booked_and_buys_nothi
     assert [bool(each["payment_intent_id"]) for each in world.history("payments")] == [True, False]
 
 
+def test_polling_finds_our_first_charge_however_little_it_moved_the_next_pay_time(world):
+    subscription, world.gateway.interval = world.approved(), 1
+    world.run("bill")
+    world.land()
+    world.wait(seconds=60)
+    world.run("reconcile")
+    assert world.status(subscription) == "active"
+
+
 @pytest.mark.parametrize("whose", ["the approval", "a failed charge"])
 def test_hash_in_a_row_whose_next_pay_time_has_not_moved_is_no_payment(world, whose):
     subscription = world.approved()
