@@ -5,14 +5,12 @@ import sys
 
 import pytest
 
-from tests.loopback.sitecustomize import NotLoopback
-
 
 def test_this_process_refuses_what_is_not_loopback():
     sys.audit("socket.connect", None, ("127.0.0.1", 80))
-    with pytest.raises(NotLoopback):
+    with pytest.raises(RuntimeError, match="only reach loopback"):
         sys.audit("socket.connect", None, ("192.0.2.1", 80))
-    with pytest.raises(NotLoopback):
+    with pytest.raises(RuntimeError, match="only reach loopback"):
         sys.audit("socket.getaddrinfo", "host.invalid", 80, 0, 0, 0)
 
 

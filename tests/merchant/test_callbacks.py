@@ -75,9 +75,7 @@ def test_m3_signature_covers_the_raw_bytes(world):
 
 
 def test_callback_that_cannot_be_stored_is_not_acknowledged(world):
-    with world.context.database.write() as tx:
-        tx.connection.exec_driver_sql("ALTER TABLE callbacks RENAME TO elsewhere")
-    with ThreadPoolExecutor(8) as pool:
+    with world.without_table("callbacks"), ThreadPoolExecutor(8) as pool:
         statuses = list(pool.map(lambda _: world.callback({}).status_code, range(16)))
     assert min(statuses) >= 500
 

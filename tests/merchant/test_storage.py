@@ -92,11 +92,8 @@ def test_database_itself_refuses_a_second_charge_of_a_period(world, kind):
 
 def test_change_and_its_event_are_stored_together_or_not_at_all(world):
     subscription = world.active()
-    with world.context.database.write() as tx:
-        tx.execute(sa.text("ALTER TABLE events RENAME TO elsewhere"))
-    response = world.request("POST", f"/subscriptions/{subscription['id']}/pause")
-    with world.context.database.write() as tx:
-        tx.execute(sa.text("ALTER TABLE elsewhere RENAME TO events"))
+    with world.without_table("events"):
+        response = world.request("POST", f"/subscriptions/{subscription['id']}/pause")
     assert (response.status_code >= 500, world.status(subscription)) == (True, "active")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import time
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import datetime
 
@@ -81,6 +82,18 @@ class World:
         self.context.close()
         self.gateway.stop()
         self.signer.stop()
+
+    @contextmanager
+    def without_table(self, name):
+        def rename(old, new):
+            with self.context.database.write() as tx:
+                tx.connection.exec_driver_sql(f"ALTER TABLE {old} RENAME TO {new}")
+
+        rename(name, "elsewhere")
+        try:
+            yield
+        finally:
+            rename("elsewhere", name)
 
     # The merchant's backend
 
