@@ -11,7 +11,7 @@ from sandbox.units import DAY
 
 DAYS = 96
 # The days on which the clock stops. The last month, which the dashboard charts, is the finest.
-STOPS = (*range(0, 64, 4), *range(64, DAYS + 1, 2))
+STOPS = (*range(0, 64, 8), *range(64, DAYS + 1, 4))
 
 _PRO = {"amount": "29.99", "quota": 1000, "features": ["reports", "api"]}
 PLANS: dict[str, dict[str, Any]] = {
@@ -42,32 +42,32 @@ class Story:
 STORIES = (
     Story(0, "Pro", {96: "use"}),
     Story(0, "Starter on TRON"),
-    Story(4, "Starter", {8: "drain"}),  # expires unpaid
-    Story(8, "Pro on TRON", {12: "drain", 40: "fund", 96: "use"}),  # recovers
-    Story(12, "Starter", {52: "unsubscribe"}),
+    Story(8, "Starter", {8: "drain"}),  # expires unpaid
+    Story(8, "Pro on TRON", {16: "drain", 40: "fund", 96: "use"}),  # recovers
+    Story(16, "Starter", {56: "unsubscribe"}),
     Story(16, "Team"),
-    Story(20, "Pro on TRON"),
-    Story(20, "Pro", {72: "pause"}),
+    Story(24, "Pro on TRON", {92: "cancel"}),  # keeps access until its period ends
+    Story(24, "Pro", {72: "pause"}),
     Story(24, "Pro"),
-    Story(28, "Pro on TRON", {92: "cancel"}),  # keeps access until its period ends
+    Story(32, "Pro on TRON"),
     Story(32, "Starter"),
-    Story(36, "Pro"),
+    Story(40, "Pro"),
     Story(40, "Pro yearly"),
-    Story(44, "Pro"),
+    Story(48, "Pro"),
     Story(48, "Pro on TRON"),
-    Story(52, "Starter", approves=False),  # its link lapses
+    Story(56, "Starter", approves=False),  # its link lapses
     Story(56, "Pro on TRON"),
-    Story(60, "Pro", {64: "drain"}),  # is past due today
+    Story(64, "Pro", {64: "drain"}),  # is past due today
     Story(64, "Weekly pass"),
     Story(68, "Starter"),
     Story(72, "Pro"),
-    Story(74, "Team"),
-    Story(78, "Pro on TRON"),
+    Story(76, "Team"),
+    Story(80, "Pro on TRON"),
     Story(80, "Starter on TRON"),
     Story(84, "Pro"),
     Story(88, "Team"),  # is on trial today
-    Story(90, "Pro on TRON"),
-    Story(94, "Pro", {96: "use"}),
+    Story(92, "Pro on TRON"),
+    Story(96, "Pro", {96: "use"}),
     Story(96, "Starter"),
     Story(96, "Pro", approves=False),  # has an open link today
 )

@@ -9,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 VENV = ROOT / ".venv"
+PYTHON = VENV / "bin/python"
 PINS = ROOT / "constraints.txt"
 NODE_PACKAGES = ["@foundry-rs/anvil@1.7.1", "tronweb@6.5.1"]
 
@@ -44,7 +45,9 @@ def main(extra: str) -> None:
     print(f"Installing paycycle[{extra}] into .venv ...", file=sys.stderr)
     if not (VENV / "bin/pip").exists():
         venv.create(VENV, with_pip=True, symlinks=True)
-    run(VENV / "bin/python", "-m", "pip", "install", "-qq", "-c", PINS, "-e", f".[{extra}]")
+    run(PYTHON, "-m", "pip", "install", "-qq", "--no-compile", "-c", PINS, "-e", f".[{extra}]")
+    # Unlike pip, this uses every core. Some packages ship templates that do not compile.
+    subprocess.run([PYTHON, "-Wignore", "-m", "compileall", "-qq", "-j0", VENV / "lib"])
     if extra == "dev":
         install_node_tools()
     stamps[0].write_text(wanted)
