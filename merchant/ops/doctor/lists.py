@@ -115,7 +115,12 @@ def _check_paging(client: GatewayClient, draft: Draft, first_page: list[Any]) ->
                 return False
         return True
 
-    position = next((each for each in [own, *_POSITIONS] if turns(each)), None)
+    uncounted = {**own, "count": ""}
+    position = next((each for each in [own, uncounted, *_POSITIONS] if turns(each)), None)
+    if position is uncounted:
+        draft.suggest("paging.count", "")
+        detail = f"{paging['count']} is not the total, so reading would stop after one page"
+        return Finding("paging", "failed", detail, "See the suggested profile.")
     if position is None:
         detail = f"asking for another {paging['page']} does not bring the next rows"
         remedy = 'Correct [paging] in PAY_PROFILE. If a list comes whole, set paging.page to "".'

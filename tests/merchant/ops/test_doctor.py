@@ -239,6 +239,20 @@ def test_other_paging_names_are_found_and_present_overrides_are_kept(world, doct
     assert doctor(PAY_PROFILE="p.toml").failed == set()
 
 
+def test_count_of_one_page_is_not_taken_for_the_total(world, doctor):
+    for _ in range(3):
+        world.gateway.add_row(7, 139, "user")
+
+    def counted_by_page(request, answer):
+        status, reply = answer(request)
+        if "/subscribe/" in request.path:
+            reply["data"]["count"] = len(reply["data"]["list"])
+        return status, reply
+
+    world.gateway.intercept = counted_by_page
+    assert tomllib.loads(doctor().profile) == {"paging": {"count": ""}}
+
+
 def test_following_doctor_turns_the_second_dialect_from_nothing_billed_to_settled(command):
     with Stack(dialect="second", merchant_env={"PAY_PROFILE": ""}) as stack:
         shop, merchant = Shop(stack), stack.merchant
