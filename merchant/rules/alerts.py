@@ -53,7 +53,7 @@ REMEDIES = {
         "Paycycle did not ask for this money. Find out who charged, and refund it if need be."
     ),
     AlertKind.UNKNOWN_SUBSCRIPTIONS: (
-        "Adopt them with `paycycle-merchant import`. They are never billed until then."
+        "See `paycycle-merchant import --dry-run`. They are never billed until they are imported."
     ),
     AlertKind.WEBHOOK_FAILING: (
         "Repair the endpoint. Deliveries are retried for three days and can be replayed later."
