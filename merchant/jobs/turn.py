@@ -12,7 +12,7 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 # Small enough that one transaction keeps a callback waiting for milliseconds only.
-CHUNK = 200
+CHUNK = 100
 
 
 class Interrupted(Exception):

@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, Self
 
@@ -26,9 +26,10 @@ class Database:
         except (sa.exc.ArgumentError, ValueError):
             raise ConfigError("MERCHANT_DATABASE_URL is not a valid database URL") from None
         # SQLite's own waiting is a sleep and retry, so this process's writers queue here instead.
-        self._writer: AbstractContextManager[Any] = (
-            threading.Lock() if self.is_sqlite else nullcontext()
+        lock: Callable[[], AbstractContextManager[Any]] = (
+            threading.Lock if self.is_sqlite else nullcontext
         )
+        self._queue, self._writer = lock(), lock()
 
     @classmethod
     def open(cls, url: str) -> Self:
@@ -59,9 +60,13 @@ class Database:
             yield Transaction(connection)
 
     @contextmanager
-    def write(self) -> Iterator[Transaction]:
-        """Make no network call inside it: on SQLite it holds the only write lock."""
-        with self._writer, self.engine.begin() as connection:
+    def write(self, *, urgent: bool = False) -> Iterator[Transaction]:
+        """Make no network call inside it: on SQLite it holds the only write lock.
+
+        An `urgent` one skips the queue, and waits only for the transaction in progress.
+        """
+        queue = nullcontext() if urgent else self._queue
+        with queue, self._writer, self.engine.begin() as connection:
             if self.is_sqlite:
                 # A deferred transaction that reads first fails at once if another has written.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")

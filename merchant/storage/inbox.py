@@ -39,7 +39,7 @@ class Inbox:
             group = [entry, *(other for other in self._queue if other is not entry)]
             self._queue, self._writing = [], True
         try:
-            with self._database.write() as tx:
+            with self._database.write(urgent=True) as tx:
                 tx.execute(_INSERT, [{"body": e.body, "received_at": e.received_at} for e in group])
             for written in group:
                 written.stored = True

@@ -28,7 +28,7 @@ KEYS = (
 
 
 @click.command()
-@click.option("--quick", is_flag=True, help="Small sizes: under a minute, and noisier.")
+@click.option("--quick", is_flag=True, help="One round at small sizes, in under a minute.")
 @click.option("--json", "as_json", is_flag=True, help="Print only the five ratios, as JSON.")
 @click.option("--only", type=click.Choice(list(BENCHMARKS)), multiple=True, help="Run just these.")
 def main(quick: bool, as_json: bool, only: tuple[str, ...]) -> None:

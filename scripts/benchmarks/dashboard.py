@@ -46,4 +46,5 @@ def slowest_page(url: str, rounds: int) -> Figure:
         detail = re.findall(r"/subscriptions/sub_\w+", open_page("/subscriptions").text)[0]
         times = {page: [milliseconds(page) for _ in range(rounds)] for page in (*PAGES, detail)}
     slowest = max(times, key=lambda page: median(times[page]))
-    return Figure(f"slowest dashboard page: /admin{slowest}", times[slowest], "ms", at_most=500)
+    name = re.sub(r"sub_\w+", "ID", slowest)
+    return Figure(f"slowest dashboard page: /admin{name}", times[slowest], "ms", at_most=500)

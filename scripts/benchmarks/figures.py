@@ -16,8 +16,8 @@ class Sizes:
     extras: bool
 
 
-FULL = Sizes(3, 10_000, 10_000, 3000, (10_000, 1_000_000), (10_000, 100_000), extras=True)
-QUICK = Sizes(3, 500, 800, 300, (1000, 30_000), (400, 2000), extras=False)
+FULL = Sizes(3, 10_000, 5000, 3000, (10_000, 1_000_000), (10_000, 100_000), extras=True)
+QUICK = Sizes(1, 2000, 800, 400, (1000, 20_000), (2000, 6000), extras=False)
 
 
 @dataclass(frozen=True)
