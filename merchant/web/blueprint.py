@@ -42,6 +42,7 @@ def register_pages(app: Flask, context: Context) -> None:
     app.jinja_env.filters.update(wording.FILTERS)
     app.jinja_env.globals.update(
         explorer_url=lambda plan, tx_hash: wording.explorer_url(settings, plan, tx_hash),
+        network=lambda plan: wording.network(settings, plan),
         is_sandbox=settings.pay_env == "sandbox",
         style_version=hashlib.sha256(STYLESHEET.read_bytes()).hexdigest()[:12],
     )

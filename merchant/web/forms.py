@@ -18,6 +18,35 @@ REFUSALS = (RuleError, GatewayError)
 
 Reader = Callable[[str], object]
 
+# The fields whose label on the page is not simply their name.
+_LABELS = {
+    "activate_on": "access starts",
+    "auto_renew": "renewal",
+    "plan_id": "plan",
+    "product_id": "product",
+    "q": "search",
+    "resume_at": "resume on",
+    "return_url": "return URL",
+}
+_SHAPES = {
+    "id": "must be up to 64 letters, digits, dots, dashes or underscores, and start with a letter "
+    "or a digit",
+    "email": "must be an address such as name@example.com",
+}
+# The API's refusals are worded for programmers. The first that matches is used.
+_PLAIN = {
+    r"Input should be a valid integer.*": "must be a whole number",
+    r"Input should be greater than or equal to (.+)": r"must be at least \1",
+    r"Input should be less than or equal to (.+)": r"must be at most \1",
+    r"Input should be '.*": "must be one of the choices",
+    r"String should have at least 1 character": "is required",
+    r"String should have at most (.+)": r"must be at most \1",
+    r"List should have at most (\d+) .*": r"may have at most \1 entries",
+    r"(Input|String|List) should .*|Unable to parse .*": "is not valid",
+    r"must be an ISO 8601 time .*": "must be a date such as 2027-01-31",
+    r"must be a decimal string .*": "must be a number such as 29.99",
+}
+
 
 class Problem(NamedTuple):
     status: int
@@ -34,9 +63,23 @@ def problem_of(error: Exception, *, for_customer: bool = False) -> Problem:
     elif isinstance(error, GatewayError):
         message = f"The gateway gave no link: {message}"
     elif isinstance(error, InvalidValue) and param:
-        label = param.partition(".")[0].replace("_", " ")
-        message = re.sub(r"\bid\b", "ID", label) + message.removeprefix(param)
+        field = param.partition(".")[0]
+        message = f"{_label(field)}: {_plain(field, message.removeprefix(f'{param}: '))}"
     return Problem(answer.status, sentence(message), param and param.partition(".")[0])
+
+
+def _label(field: str) -> str:
+    return _LABELS.get(field) or re.sub(r"\bid\b", "ID", field.replace("_", " "))
+
+
+def _plain(field: str, reason: str) -> str:
+    if field in _SHAPES and reason.startswith("String should match pattern"):
+        return _SHAPES[field]
+    for pattern, words in _PLAIN.items():
+        if match := re.fullmatch(pattern, reason):
+            return match.expand(words)
+    # A reason may end by naming another field.
+    return re.sub(r"(?<= )[a-z]+(_[a-z]+)+$", lambda name: _label(name[0]), reason)
 
 
 def read(model: type[parsing.Model], fields: Mapping[str, Reader]) -> parsing.Model:

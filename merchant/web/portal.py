@@ -1,7 +1,6 @@
 """The customer's own pages. The link is the only credential, so no cookie grants anything here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import sqlalchemy as sa
 from flask import Blueprint, Response, make_response, redirect, render_template, request, url_for
@@ -9,8 +8,7 @@ from flask.typing import ResponseReturnValue
 
 from merchant import inputs, links, subscribing, views
 from merchant.context import Context
-from merchant.resources import Quota
-from merchant.rules import access, actions, endings, schedule, states
+from merchant.rules import actions, endings
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY
 from merchant.rules.errors import NotAllowed, NotFound
@@ -28,6 +26,7 @@ from merchant.storage import accounts
 from merchant.storage.tables import payments, subscriptions
 from merchant.storage.transaction import Condition
 from merchant.web import forms
+from merchant.web.standing import require_no_offer, standing, still_holds
 
 # Lets the page to which the gateway redirects offer the way back.
 COOKIE = "paycycle_portal"
@@ -56,37 +55,6 @@ DONE = {
 }
 
 
-@dataclass(frozen=True)
-class Standing:
-    """What a page says about a subscription, and what it may offer."""
-
-    account: Account
-    access: access.Access
-    next_payment_at: int | None
-    paid_end: int | None
-    quota: Quota | None
-    open_link: Authorization | None
-    revocable: list[Authorization]
-    is_live: bool
-    can_retry: bool
-    can_reactivate: bool
-
-
-def standing(account: Account) -> Standing:
-    return Standing(
-        account=account,
-        access=access.access_of(account),
-        next_payment_at=schedule.next_payment_at(account.subscription),
-        paid_end=endings.paid_end(account),
-        quota=views.quota([account]),
-        open_link=views.open_link(account),
-        revocable=subscribing.revocable(account),
-        is_live=account.subscription.status in states.LIVE,
-        can_retry=actions.can_retry(account),
-        can_reactivate=actions.can_reactivate(account),
-    )
-
-
 def blueprint(context: Context) -> Blueprint:
     portal = Blueprint("portal", __name__, url_prefix="/portal/<token>")
 
@@ -113,7 +81,7 @@ def blueprint(context: Context) -> Blueprint:
         except forms.REFUSALS as error:
             problem = forms.problem_of(error, for_customer=True)
             return _home(context, token, problem), problem.status
-        return redirect(url_for(".home", token=token, done=action), 303)
+        return redirect(url_for(".home", token=token, done=action, subscription=id), 303)
 
     return portal
 
@@ -143,9 +111,15 @@ def _home(context: Context, token: str, problem: forms.Problem | None = None) ->
         payments=paid[:PAYMENTS_PER_PAGE],
         has_older=len(paid) > PAYMENTS_PER_PAGE,
         plans={plan.id: plan for plan in plans},
-        notice=DONE.get(request.args.get("done", "")),
+        notice=_notice(own),
         problem=problem,
     )
+
+
+def _notice(own: list[Account]) -> str | None:
+    done, id = request.args.get("done", ""), request.args.get("subscription")
+    holds = any(each.subscription.id == id and still_holds(done, each) for each in own)
+    return DONE.get(done) if holds else None
 
 
 def _own_account(context: Context, token: str, id: str) -> Account:
@@ -172,6 +146,7 @@ def _leave_for_gateway(context: Context, token: str, account: Account, action: s
 
 def _wallet_link(context: Context, account: Account) -> Authorization:
     """An open link is used again, unless a wallet has signed it and so tied it to itself."""
+    require_no_offer(account)
     link = views.open_link(account)
     if link and link.plan_id == account.plan.id and link.wallet is None:
         return link

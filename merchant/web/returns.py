@@ -8,17 +8,18 @@ from flask import Blueprint, Response, make_response, render_template, request
 
 from merchant import links
 from merchant.context import Context
-from merchant.rules import states
+from merchant.rules import schedule, states
 from merchant.rules.account import Account
-from merchant.rules.records import Authorization, AuthorizationStatus, Status
+from merchant.rules.records import Authorization, AuthorizationStatus
 from merchant.rules.reports import AWAITING_APPROVAL
 from merchant.storage import accounts
 from merchant.web import portal
+from merchant.web.standing import held_intent, standing
 
 REFRESH_SECONDS = 3
 
 Stage = Literal[
-    "approving", "paying", "declined", "confirmed", "lapsed", "ended", "revoking", "revoked"
+    "approving", "paying", "held", "declined", "confirmed", "lapsed", "ended", "revoking", "revoked"
 ]
 _WAITING = ("approving", "paying", "revoking")
 
@@ -47,11 +48,15 @@ def _approval_stage(account: Account, authorization: Authorization) -> Stage:
         return "approving"
     if authorization.status is not AuthorizationStatus.APPROVED:
         return "ended"
+    if held_intent(account):
+        return "held"
     if subscription.failed_at is not None:
         trying = subscription.retry_requested or account.open_attempt
         return "paying" if trying else "declined"
-    first_is_due = subscription.status is Status.PENDING and subscription.due_at is not None
-    return "paying" if first_is_due and subscription.period_start is None else "confirmed"
+    if account.open_attempt:
+        return "paying"
+    owes = subscription.status in states.BILLABLE and schedule.owes(subscription)
+    return "paying" if owes and (subscription.due_at or 0) <= account.now else "confirmed"
 
 
 def _revocation_stage(account: Account, authorization: Authorization) -> Stage:
@@ -74,7 +79,7 @@ def _show(
             "portal/return.html",
             stage=stage,
             waiting=stage in _WAITING,
-            it=portal.standing(account),
+            it=standing(account),
             plan=account.plans[authorization.plan_id],
             token=_portal_token(context, account),
         )

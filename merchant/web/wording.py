@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable
+from urllib.parse import urlsplit
 
 from markupsafe import Markup, escape
 
@@ -110,6 +111,16 @@ def explorer_url(settings: Settings, plan: Plan, stored_hash: str) -> str | None
     if template and re.fullmatch(r"[0-9a-f]{64}", stored_hash):
         return template.replace("{hash}", shown_hash(stored_hash, plan))
     return None
+
+
+def network(settings: Settings, plan: Plan) -> str:
+    """The gateway's chain ID is not the network's own, so it is never shown as if it were."""
+    if plan.chain_family == "tvm":
+        return "TRON"
+    template = settings.merchant_explorers.get(str(int(plan.chain_id)))
+    known = f"explorer: {urlsplit(template).hostname}" if template else None
+    known = known or f"the payment service's number for it is {plan.chain_id}"
+    return f"the EVM network on which you approved ({known})"
 
 
 def _time(time: int, text: str) -> Markup:

@@ -8,7 +8,15 @@ import sqlalchemy as sa
 
 from merchant.rules.alerts import REMEDIES, Alert, AlertKind
 from merchant.rules.calendar import HOUR
-from merchant.rules.records import Authorization, Batch, Intent, IntentStatus, Subscription
+from merchant.rules.records import (
+    Authorization,
+    Batch,
+    Customer,
+    Intent,
+    IntentStatus,
+    Plan,
+    Subscription,
+)
 from merchant.storage import controls, tables
 from merchant.storage.records import Callback, JobRun
 from merchant.storage.transaction import Condition, Transaction
@@ -83,6 +91,15 @@ def gather(tx: Transaction, now: int) -> list[Concern]:
     return sorted(found, key=lambda concern: urgency.get(concern.kind, len(urgency)))
 
 
+def payers(tx: Transaction, concerns: list[Concern]) -> dict[str, tuple[Customer, Plan]]:
+    """Who pays what, for each subscription that is shown."""
+    ids = {item.subscription_id for each in concerns for item in each.items if item.subscription_id}
+    rows = tx.find_in(Subscription, "id", ids)
+    customers = {c.id: c for c in tx.find_in(Customer, "id", {row.customer_id for row in rows})}
+    plans = {plan.id: plan for plan in tx.find_in(Plan, "id", {row.plan_id for row in rows})}
+    return {row.id: (customers[row.customer_id], plans[row.plan_id]) for row in rows}
+
+
 def _worker(tx: Transaction) -> Iterator[Concern]:
     """A stopped worker raises no alert, but it leaves its timer to run out."""
     run = tx.get(JobRun, "bill")
@@ -143,7 +160,8 @@ def _delayed(tx: Transaction, now: int) -> Iterator[Concern]:
             cause = "the gateway has not offered it, or the signer could not be asked"
         items.append(Item(cause, each.bill_at, subscription_id=each.id))
     remedy = (
-        "Each is charged as soon as it can be, and any access lasts for the plan's longest wait. "
+        "Each is charged as soon as it can be. Access lasts for the plan's longest wait, or, if "
+        "the subscription is past due, only for its grace days. "
         "If the delay goes on, run `paycycle-merchant doctor`."
     )
     yield Concern("delayed", remedy, _count(tx, late), items)

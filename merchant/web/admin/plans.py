@@ -49,7 +49,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         with context.database.read() as tx:
             found = tx.find(Plan, order_by=[columns.archived, columns.name])
             renewing = figures.census(tx).renewing
-        notice = DONE.get(request.args.get("done", ""))
+        notice = _notice(found)
         return render_template("admin/plans.html", plans=found, renewing=renewing, notice=notice)
 
     # Not under /plans/, where any word may be a plan's ID.
@@ -78,11 +78,18 @@ def add_routes(admin: Blueprint, context: Context) -> None:
     @admin.post("/plans/<id>/<any(archive, restore):action>")
     def archive_plan(id: str, action: str) -> ResponseReturnValue:
         update(id, inputs.PlanUpdate(archived=action == "archive"))
-        return redirect(url_for(".plans", done=action), 303)
+        return redirect(url_for(".plans", done=action, plan=id), 303)
 
     def update(id: str, change: inputs.PlanUpdate) -> None:
         with context.database.write() as tx:
             catalog.update_plan(tx, id, change, context.clock.now())
+
+
+def _notice(plans: list[Plan]) -> str | None:
+    done = request.args.get("done", "")
+    archived = {plan.id: plan.archived for plan in plans}.get(request.args.get("plan", ""))
+    is_stale = done in ("archive", "restore") and archived is not (done == "archive")
+    return None if is_stale else DONE.get(done)
 
 
 def _terms() -> dict[str, object]:

@@ -63,18 +63,22 @@ def add_routes(admin: Blueprint, context: Context) -> None:
 def _page(context: Context, problem: forms.Problem | None = None) -> str:
     with context.database.read() as tx:
         concerns = attention.gather(tx, context.clock.now())
+        payers = attention.payers(tx, concerns)
         hold = controls.current_hold(tx)
         chains = {int(plan.chain_id): plan for plan in tx.find(Plan)}
         listeners = tx.find(Endpoint, order_by=[endpoints.c.id])
+    done = request.args.get("done", "")
+    is_stale = done == ("release-billing" if hold else "hold-billing")
     return render_template(
         "admin/attention.html",
         concerns=concerns,
+        payers=payers,
         dismissible=attention.DISMISSIBLE,
         chains=chains,
         hold=hold,
         after_restore=AFTER_RESTORE if hold and hold.reconcile_after else None,
         endpoints={each.id: (webhooks.origin(each.url), each) for each in listeners},
-        notice=DONE.get(request.args.get("done", "")),
+        notice=None if is_stale else DONE.get(done),
         problem=problem,
     )
 

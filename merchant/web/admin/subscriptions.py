@@ -19,7 +19,7 @@ from merchant.storage import accounts, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms
 from merchant.web.admin import search, timeline
-from merchant.web.portal import standing
+from merchant.web.standing import require_no_offer, standing, still_holds
 
 PAGE_SIZE = 25
 DONE = {
@@ -149,7 +149,9 @@ def _make_link(context: Context, id: str, action: str) -> dict[str, Any] | None:
             if wish.preview:
                 start = changes.new_billing_start(account, plan, change)
                 return {"preview": {"plan": plan, "change": change, "start": start}}
-        case unknown if unknown != "payment-link":
+        case "payment-link":
+            require_no_offer(account)
+        case _:
             abort(404, "There is no such action.")
     draft = subscribing.draft_link(context, account, plan, change)
     with context.database.write() as tx:
@@ -174,6 +176,7 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
         columns = tables.alerts.c
         subjects = columns.subject.in_([id, account.authorization.id])
         alerts = tx.find(Alert, columns.kind.in_(REMEDIES), subjects)
+    done = request.args.get("done", "")
     blank = dict.fromkeys(("problem", "portal_link", "unsubscribe_link", "preview"))
     return render_template(
         "admin/subscription.html",
@@ -185,7 +188,7 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
         alerts=map(views.alert, alerts),
         other_plans=[plan for plan in plans if _can_change_to(account, plan)],
         qr_code=views.qr_code,
-        notice=DONE.get(request.args.get("done", "")),
+        notice=DONE.get(done) if still_holds(done, account) else None,
         **blank | shown,
     )
 

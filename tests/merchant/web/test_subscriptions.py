@@ -152,7 +152,7 @@ def test_a_refusal_is_explained_on_the_subscriptions_page(world, operator):
     subscription = world.active()
     stale = operator.subscription(subscription)
     past = stale.press("Pause billing", resume_at="2020-01-01")
-    assert (past.status, "Resume at: must be in the future." in past.text) == (400, True)
+    assert (past.status, "Resume on: must be in the future." in past.text) == (400, True)
     world.gateway.intercept = lambda request, answer: stubs.DROP
     down = stale.press("Link to change wallet")
     assert (down.status, "The gateway gave no link" in down.text) == (502, True)
@@ -192,7 +192,11 @@ def test_the_plan_form_creates_changes_and_archives(world, operator):
         ("amount", "", "Amount: is required."),
         ("gateway_plan_id", "seven", "Gateway plan ID: must be"),
         ("retry_days", "3, 1", "Retry days: must be in ascending order."),
-        ("grace_days", "", "Grace days: Input should be a valid integer."),
+        ("grace_days", "", "Grace days: must be a whole number."),
+        ("trial_days", "-1", "Trial days: must be at least 0."),
+        ("id", "a b/c", "ID: must be up to 64 letters, digits,"),
+        ("amount", "1,5", "Amount: must be a number such as 29.99."),
+        ("currency", "x" * 33, "Currency: must be at most 32 characters."),
     ],
 )
 def test_a_bad_plan_names_its_field_and_keeps_what_was_typed(
