@@ -15,12 +15,15 @@ from merchant.context import Context
 from merchant.metrics import Metrics
 from merchant.settings import Settings
 from merchant.web.blueprint import error_page, is_page, register_pages
+from paycycle import logs
 
 
 def create_app(context: Context | None = None) -> Flask:
     """Serves requests only. Run `paycycle-merchant worker` beside it."""
     if context is None:
-        context = Context.open(Settings.load())
+        loaded = Settings.load()
+        logs.configure(loaded.secrets)
+        context = Context.open(loaded)
         # A server that forks after loading the app must not hand its children our connections.
         context.database.close()
     settings, metrics = context.settings, Metrics(context)

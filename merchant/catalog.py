@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+import sqlalchemy as sa
+
 from merchant import inputs, views
 from merchant.rules import money
 from merchant.rules.errors import InvalidValue, NotAllowed
@@ -34,8 +36,10 @@ def update_plan(tx: Transaction, id: str, update: inputs.PlanUpdate, now: int) -
     if update.model_fields_set & {"grace_days", "max_wait_days", "retry_days"}:
         # These set deadlines for subscriptions that are due, so the worker must look again.
         due = subscriptions.c.plan_id == id, subscriptions.c.due_at <= now
-        waiting = subscriptions.update().where(*due, subscriptions.c.wake_at > now)
-        tx.execute(waiting.values(wake_at=now))
+        waiting = sa.select(subscriptions.c.id).where(*due, subscriptions.c.wake_at > now)
+        # Locked by ID, as the worker does. An update alone would lock them in any order.
+        locked = waiting.order_by(subscriptions.c.id).with_for_update(key_share=True)
+        tx.execute(subscriptions.update().where(subscriptions.c.id.in_(locked)).values(wake_at=now))
     return plan
 
 

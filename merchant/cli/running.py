@@ -1,5 +1,6 @@
 """Commands that run the service."""
 
+import gc
 import logging
 from contextlib import ExitStack
 from pathlib import Path
@@ -26,9 +27,11 @@ def serve(host: str, port: int, no_worker: bool, env_file: Path | None) -> None:
 
     stop = stop_signal()
     with opened(env_file) as context, ExitStack() as running:
-        server = running.enter_context(Server(create_app(context), host, port, THREADS))
+        server = Server(create_app(context), host, port, THREADS)
         if not no_worker:
             running.enter_context(Worker(context, stop))
+        running.enter_context(server)  # last, so that it is the first to stop taking work
+        gc.freeze()  # or each full collection walks all that was imported, while requests wait
         log.info("listening on %s", server.url, extra={"pay_env": context.settings.pay_env})
         stop.wait()
         log.info("finishing the work in hand")

@@ -16,7 +16,7 @@ from merchant.rules.account import Account
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import HOUR
 from merchant.rules.facts import Report
-from merchant.rules.records import Authorization
+from merchant.rules.records import Authorization, Batch, BatchStatus
 from merchant.storage import accounts, alerts
 from merchant.storage.records import Callback
 from merchant.storage.tables import batches, callbacks
@@ -41,12 +41,12 @@ def apply_callbacks(context: Context, turn: Turn) -> None:
 def _apply(context: Context, ids: Sequence[int]) -> None:
     with context.database.write() as tx:
         now = context.clock.now()
-        readable = []
+        readable, unreadable = [], []
         for callback in _lock(tx, ids):
             try:
                 readable.append((callback, wire.read_callback(context.profile, callback.body)))
             except WireError as error:
-                _set_aside(tx, callback, str(error))
+                unreadable.append((callback, str(error)))
         keys = {report.key for _, report in readable}
         known = {each.gateway_key: each for each in tx.find_in(Authorization, "gateway_key", keys)}
         subscription_ids = {each.subscription_id for each in known.values()}
@@ -58,6 +58,10 @@ def _apply(context: Context, ids: Sequence[int]) -> None:
                     _apply_one(tx, callback, report, account, authorization)
                 else:
                     _keep_unmatched(tx, callback, report, now)
+            # Only now, because every transaction locks subscriptions before any alert or batch.
+            for callback, problem in unreadable:
+                _set_aside(tx, callback, problem)
+            _hasten_judgement(tx, loaded)
 
 
 def _apply_one(
@@ -72,9 +76,15 @@ def _apply_one(
         callback.status, callback.retry_at = "applied", None
     else:
         _try_again(callback)
-    if report.failure and (attempt := account.open_attempt):
-        still_open = batches.c.id == attempt.batch_id, batches.c.status != "sending"
-        tx.execute(batches.update().where(*still_open).values(check_at=0))
+
+
+def _hasten_judgement(tx: Transaction, loaded: Sequence[Account]) -> None:
+    """Have the batches with a reported failure looked at now. One that is locked can wait."""
+    attempts = filter(None, (account.open_attempt for account in loaded))
+    if ids := {attempt.batch_id for attempt in attempts if attempt.reason is not None}:
+        answered = batches.c.id.in_(ids), batches.c.status != BatchStatus.SENDING
+        for batch in tx.find(Batch, *answered, lock=True, skip_locked=True):
+            batch.check_at = 0
 
 
 def _keep_unmatched(tx: Transaction, callback: Callback, report: Report, now: int) -> None:

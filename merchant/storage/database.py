@@ -116,7 +116,7 @@ def _postgres_engine(url: str) -> sa.Engine:
         url,
         connect_args={"connect_timeout": 10, "options": session},
         pool_size=8,
-        max_overflow=16,
+        max_overflow=-1,  # a thread uses one at a time, so none need ever wait for the pool
         pool_pre_ping=True,
         hide_parameters=True,
     )

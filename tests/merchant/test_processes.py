@@ -7,10 +7,12 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import requests
 
+from merchant.rules.records import Batch
 from sandbox.processes import free_port, listening
 from tests.merchant import stubs
 from tests.merchant.world import key_of, on_both_databases
@@ -114,7 +116,7 @@ def test_run_once_applies_callbacks_and_bills(world, start):
     assert world.signer.sent == [key_of(subscription)]
 
 
-def test_app_factory_works_under_another_server(world, start):
+def test_app_factory_works_under_another_server(world, start, tmp_path):
     port = free_port()
     start(
         f"--listen=127.0.0.1:{port}",
@@ -124,6 +126,11 @@ def test_app_factory_works_under_another_server(world, start):
     )
     wait_until(lambda: listening(port))
     assert requests.get(f"http://127.0.0.1:{port}/healthz").json() == {"status": "ok"}
+    requests.post(f"http://127.0.0.1:{port}/callbacks/payprotocol")
+    assert (
+        "refused a callback"
+        in json.loads((tmp_path / "log").read_text().splitlines()[-1])["message"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -143,3 +150,14 @@ def test_bad_setting_is_one_line_that_names_it(start, tmp_path, env, message):
     (line,) = (tmp_path / "log").read_text().splitlines()
     assert message in line
     assert "too-short" not in line
+
+
+@pytest.mark.parametrize("backend", ["postgres"])
+def test_failure_callback_does_not_wait_for_a_batch_that_another_worker_has_locked(world):
+    key = key_of(world.approved())
+    world.run("bill")
+    failures = world.land({key: "insufficient balance"})
+    with ThreadPoolExecutor() as pool, world.context.database.write() as tx:
+        tx.find(Batch, lock=True)
+        pool.submit(world.deliver, *failures).result(30)
+    assert world.history("payment_intents")[0]["attempts"][0]["reason"] == "insufficient balance"

@@ -11,11 +11,12 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from merchant.rules.records import Attempt, Intent, Payment, Product
+from merchant.rules.records import Attempt, Intent, Payment, Product, Subscription
 from merchant.storage import migrate, tables
 from merchant.storage.database import Database
 from paycycle.config import ConfigError
 from tests.merchant.world import on_both_databases
+from tests.tools import wait_until
 
 pytestmark = on_both_databases
 
@@ -112,3 +113,20 @@ def test_pruning_removes_old_callbacks_deliveries_and_keys_but_no_payment(world)
             counts.append([tx.count(table) for table in kept])
 
     assert counts == [[1, 1, 3, 1], [0, 1, 3, 1], [0, 0, 3, 1], [0, 0, 1, 1], [0, 0, 1, 1]]
+
+
+def test_plan_edit_locks_subscriptions_in_the_worker_s_order(world, backend):
+    plan = world.plan()
+    first, second = (world.active(plan)["id"] for _ in range(2))
+    world.go_to("2027-02-15")
+    world.call("PATCH", f"/subscriptions/{first}", {"metadata": {"now": "last in the table"}})
+    edit = ("PATCH", f"/plans/{plan['id']}", {"grace_days": 9})
+    waiting = sa.text("SELECT count(*) FROM pg_locks WHERE NOT granted")
+
+    with ThreadPoolExecutor() as pool, world.context.database.write() as tx:
+        tx.require(Subscription, first, lock=True)
+        reply = pool.submit(world.request, *edit)
+        wait_until(lambda: backend == "sqlite" or tx.execute(waiting).scalar())
+        tx.require(Subscription, second, lock=True)
+
+    assert reply.result().status_code == 200
