@@ -1,14 +1,13 @@
 """The merchant's own cost of a billing run, as the run grows."""
 
 import itertools
+import re
 import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-
-import psutil
 
 from merchant.rules.calendar import DAY
 from paycycle.clock import FileClock
@@ -39,25 +38,24 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
 
 
 def _run(folder: Path, count: int, paid_at: int) -> tuple[float, float]:
-    """Milliseconds per charge, and the peak resident memory in megabytes."""
+    """Milliseconds per charge, and the most megabytes that were resident since its start."""
     with _all_due(folder, count, paid_at) as (merchant, peers):
-        process, memory = psutil.Process(merchant.pid), []
-
-        def finished() -> bool:
-            memory.append(process.memory_info().rss)
-            return peers.charges >= count
-
-        wait_for(finished, "the billing run", PATIENCE)
-    return 1000 * (peers.last_batch_at - peers.first_list_at) / count, max(memory) / 1e6
+        wait_for(lambda: peers.charges >= count, "the billing run", PATIENCE)
+        status = Path(f"/proc/{merchant.pid}/status").read_text()
+    peak = int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) * 1024
+    return 1000 * (peers.last_batch_at - peers.first_list_at) / count, peak / 1e6
 
 
 def _latency_during_run(folder: Path, count: int, paid_at: int) -> tuple[float, float]:
     with _all_due(folder, count, paid_at) as (merchant, peers):
+        next_pay_time = peers.next_pay_time + 2 * population.INTERVAL
+        # The callbacks are for charges that have been sent, and the worker books them meanwhile.
+        wait_for(lambda: peers.charges >= 1000, "the first batches", PATIENCE)
 
         def probes() -> Iterator[bytes]:
             for number in itertools.takewhile(lambda _: peers.charges < count, range(count)):
                 yield load.entitlement_call(number)
-                yield load.billing_callback(number, peers.next_pay_time, population.tx_hash(number))
+                yield load.billing_callback(number, next_pay_time, f"{number + 1:064x}")
                 time.sleep(PROBE_SECONDS)
 
         latencies = load.send(merchant.url, probes()).latencies
