@@ -26,13 +26,15 @@ from merchant.storage.transaction import Transaction
 UNMATCHED_SECONDS = HOUR
 UNMATCHED_TRIES = 10
 LONGEST_RETRY_SECONDS = 60
+# Callbacks come in floods, and those still arriving wait while a chunk is applied.
+CHUNK = 25
 
 
 def apply_callbacks(context: Context, turn: Turn) -> None:
     with context.database.read() as tx:
         due = callbacks.c.retry_at <= (math.inf if turn.forced else time.time())
         ids = sorted(tx.execute(sa.select(callbacks.c.id).where(due)).scalars())
-    for id in turn.in_chunks(ids, partial(_apply, context)):
+    for id in turn.in_chunks(ids, partial(_apply, context), CHUNK):
         with context.database.write() as tx:
             for callback in _lock(tx, [id]):
                 _set_aside(tx, callback, "it could not be applied; see the worker's log")

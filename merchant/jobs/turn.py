@@ -31,15 +31,17 @@ class Turn:
             raise Interrupted
         self.heartbeat()
 
-    def in_chunks(self, items: Sequence[T], work: Callable[[Sequence[T]], object]) -> list[T]:
+    def in_chunks(
+        self, items: Sequence[T], work: Callable[[Sequence[T]], object], size: int = CHUNK
+    ) -> list[T]:
         """Do `work` a chunk at a time, and return the items on which it raises.
 
         A chunk that fails is repeated item by item, so that one bad record holds up no other.
         """
         failed = []
-        for start in range(0, len(items), CHUNK):
+        for start in range(0, len(items), size):
             self.checkpoint()
-            chunk = items[start : start + CHUNK]
+            chunk = items[start : start + size]
             if not _succeeds(chunk, work):
                 failed += [item for item in chunk if not _succeeds([item], work)]
         return failed
