@@ -26,7 +26,7 @@ from merchant.rules.account import Account, Notice
 from merchant.rules.alerts import REMEDIES
 from merchant.rules.alerts import Alert as AlertRecord
 from merchant.rules.money import from_units
-from merchant.rules.reports import AWAITING_APPROVAL
+from merchant.rules.reports import can_be_approved
 
 
 def tx_hash(stored: str | None, family: records.Family) -> str | None:
@@ -59,7 +59,7 @@ def authorization(record: records.Authorization) -> Authorization:
 def open_link(account: Account) -> records.Authorization | None:
     """The newest link, if it can still be approved."""
     newest = account.authorizations[-1]
-    waiting = newest.status in AWAITING_APPROVAL and (newest.link_expires_at or 0) > account.now
+    waiting = can_be_approved(newest, account.now)
     usable = account.subscription.status in states.LIVE and not account.is_outdated(newest)
     return newest if waiting and usable else None
 

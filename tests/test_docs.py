@@ -13,7 +13,7 @@ from merchant.rules.alerts import AlertKind
 from merchant.settings import Settings
 from scripts.testnet_walk.__main__ import main as walk
 from signer import alerts, config
-from tests.tools import ROOT
+from tests.tools import ROOT, commands
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PROGRAMS = {"merchant": merchant.cli.main, "signer": signer.cli.main, "sandbox": sandbox.cli.main}
@@ -42,14 +42,6 @@ def rows(text):
 
 def code_in(text):
     return set(re.findall(r"`([^`]+)`", text))
-
-
-def commands(group, prefix=""):
-    for name, command in group.commands.items():
-        if isinstance(command, click.Group):
-            yield from commands(command, f"{prefix}{name} ")
-        else:
-            yield prefix + name, command
 
 
 def options(command):

@@ -1,4 +1,4 @@
-"""Outside programs that tests need, and waiting on a condition."""
+"""Outside programs that tests need, waiting on a condition, and listing a CLI's commands."""
 
 import os
 import shutil
@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import click
 import pytest
 
 BIN = Path(sys.executable).parent
@@ -37,3 +38,11 @@ def wait_until(condition, timeout=60):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.02)
     return value
+
+
+def commands(group, prefix=""):
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            yield from commands(command, f"{prefix}{name} ")
+        else:
+            yield prefix + name, command

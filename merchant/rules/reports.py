@@ -16,6 +16,10 @@ AWAITING_APPROVAL = (LINK_CREATED, SIGNED)
 _RANK = {LINK_CREATED: 0, SIGNED: 1, LAPSED: 2, APPROVED: 3, REPLACED: 4, REVOKED: 5}
 
 
+def can_be_approved(link: Authorization, now: int) -> bool:
+    return link.status in AWAITING_APPROVAL and (link.link_expires_at or 0) > now
+
+
 def mismatch(authorization: Authorization, plan: Plan, report: Report) -> str | None:
     """Why the report cannot be about this authorization, if it cannot."""
     comparisons = (

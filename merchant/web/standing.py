@@ -8,7 +8,7 @@ from merchant.rules import access, actions, changes, endings, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.errors import NotAllowed
 from merchant.rules.records import Authorization, Change, Intent, IntentStatus, Plan, Status
-from merchant.rules.reports import AWAITING_APPROVAL
+from merchant.rules.reports import can_be_approved
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def open_offer(account: Account) -> Offer | None:
     for link in reversed(account.authorizations):
         if link.approved_at:
             break
-        is_open = link.status in AWAITING_APPROVAL and (link.link_expires_at or 0) > account.now
+        is_open = can_be_approved(link, account.now)
         if is_open and link.change is not Change.KEEP and link.plan_id != account.plan.id:
             plan = account.plans[link.plan_id]
             return Offer(link, plan, changes.new_billing_start(account, plan, link.change))

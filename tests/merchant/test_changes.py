@@ -2,14 +2,8 @@
 
 import pytest
 
-from tests.merchant.stories import DRY, access, past_due
+from tests.merchant.stories import DRY, access, approve_newest_link, past_due
 from tests.merchant.world import key_of
-
-
-def approve_newest_link(world):
-    key = max(world.gateway.rows)
-    world.deliver(world.gateway.approve(key))
-    return key
 
 
 def test_change_of_wallet_pays_what_is_past_due_and_keeps_the_schedule(world):

@@ -15,7 +15,7 @@ from signer.batches import Result, State
 from signer.cli import main
 from signer.settings import Settings
 from signer.status import Metrics
-from tests.tools import ROOT
+from tests.tools import ROOT, commands
 
 PAGE = (ROOT / "docs/signer.md").read_text()
 
@@ -29,14 +29,6 @@ def rows(heading):
         for row in "".join(tables).splitlines()
         for name in re.findall("`(.+?)`", row.split("|")[1])
     }
-
-
-def commands(group, prefix=""):
-    for name, command in group.commands.items():
-        if isinstance(command, click.Group):
-            yield from commands(command, f"{name} ")
-        else:
-            yield prefix + name, command
 
 
 SHARED = set(config.ChainConfig.model_fields)

@@ -4,6 +4,7 @@ import pytest
 
 from merchant import links
 from merchant.web import portal
+from tests.merchant.stories import past_due
 from tests.merchant.web.visitor import Visitor, portal_url
 from tests.merchant.world import key_of, on_both_databases
 
@@ -14,13 +15,6 @@ def return_url(world):
     """What the gateway was last told to redirect to."""
     values = world.gateway.calls("/create")[-1].values
     return values[world.context.profile["request.return_url"]]
-
-
-def past_due(world, reason):
-    subscription = world.active()
-    world.go_to("2027-02-15")
-    world.collect({key_of(subscription): reason})
-    return subscription
 
 
 @on_both_databases

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.merchant.stories import approve_newest_link
 from tests.merchant.web.test_portal import past_due, return_url
 from tests.merchant.web.visitor import Visitor, portal_url
 from tests.merchant.world import key_of
@@ -12,10 +13,6 @@ def offered(world, **option):
     team = world.plan(name="Team", gateway_plan_id=8)
     world.act(subscription, "items", plan_id=team["id"], **option)
     return subscription
-
-
-def approve_newest_link(world):
-    world.deliver(world.gateway.approve(max(world.gateway.rows)))
 
 
 def test_an_upgrade_billed_at_once_is_confirmed_only_when_paid(world, customer):
