@@ -18,8 +18,9 @@ GAS_MONEY = 1_000_000 * 10**6
 class TronChain:
     family = "tvm"
 
-    def __init__(self, url: str, node: TronNode) -> None:
+    def __init__(self, url: str, node: TronNode, solidity_url: str | None = None) -> None:
         self.url = url
+        self.solidity_url = solidity_url  # None where `url` serves /walletsolidity too
         self.node = node
         # TRON's convention: the last four bytes of the genesis block's ID.
         self.network_id = int.from_bytes(node.blocks[0].id[-4:])
@@ -83,10 +84,25 @@ class TronChain:
 
 @contextmanager
 def tron_chain(
-    clock: Clock, *, anvil: bool = False, block_seconds: float = 0.05, solid_depth: int = 3
+    clock: Clock,
+    *,
+    anvil: bool = False,
+    block_seconds: float = 0.05,
+    solid_depth: int = 3,
+    two_ports: bool = False,
 ) -> Iterator[TronChain]:
-    """Serve the stand-in. Its calls run on py-evm, or with `anvil` on that, which is faster."""
+    """Serve the stand-in. Its calls run on py-evm, or with `anvil` on that, which is faster.
+
+    With `two_ports` it serves /walletsolidity only at `solidity_url`, as a stock java-tron does.
+    """
     with ExitStack() as stack:
         machine: Machine = stack.enter_context(anvil_machine()) if anvil else PyMachine()
         node = TronNode(machine, clock, block_seconds, solid_depth)
-        yield TronChain(stack.enter_context(Server(tron_api.create_app(node))).url, node)
+
+        def serve(*services: str) -> str:
+            return stack.enter_context(Server(tron_api.create_app(node, services))).url
+
+        if two_ports:
+            yield TronChain(serve("wallet"), node, serve("walletsolidity"))
+        else:
+            yield TronChain(serve(*tron_api.SERVICES), node)

@@ -1,7 +1,7 @@
 """java-tron's HTTP API in front of a `TronNode`, with its habits kept."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from eth_hash.auto import keccak
@@ -9,16 +9,15 @@ from flask import Flask, Response, abort, jsonify, request
 from google.protobuf.message import DecodeError
 
 from sandbox.chains.chain import Log
-from sandbox.chains.tron_node import (
-    DAY_MS,
-    FREE_BYTES_A_DAY,
-    MAX_FEE_LIMIT,
-    SUN_PER_BYTE,
-    Block,
-    Executed,
-    Refused,
-    TronNode,
+from sandbox.chains.tron_accounts import (
+    SUN_PER_TRX,
+    permissions_json,
+    permissions_of,
+    resources_json,
+    stakes_json,
 )
+from sandbox.chains.tron_node import MAX_FEE_LIMIT, Block, Executed, Refused, TronNode
+from sandbox.chains.tron_resources import FREE_BYTES_A_DAY, SUN_PER_BYTE
 from sandbox.chains.tron_wire import (
     Json,
     Transaction,
@@ -27,7 +26,14 @@ from sandbox.chains.tron_wire import (
     write_address,
 )
 
-SUN_PER_TRX = 10**6
+SERVICES = ("wallet", "walletsolidity")
+HISTORY = {
+    "getblockbynum",
+    "gettransactionbyid",
+    "gettransactioninfobyid",
+    "gettransactioninfobyblocknum",
+}
+CLOSED = "this API is closed because this node is a lite fullnode"
 WITNESS = bytes(19) + b"\x01"
 FAILURES = {
     "REVERT": "REVERT opcode executed",
@@ -63,13 +69,18 @@ class _Request:
         return found if found and found[0].number <= self.top.number else None
 
 
-def create_app(node: TronNode) -> Flask:
+def create_app(node: TronNode, services: Collection[str] = SERVICES) -> Flask:
+    """A stock node serves each of `services` on a port of its own; a provider joins them."""
     app = Flask(__name__)
 
     @app.route("/<any(wallet, walletsolidity):service>/<name>", methods=["GET", "POST"])
     def serve(service: str, name: str) -> Response:
+        if service not in services:
+            abort(404)
         solid = service == "walletsolidity"
         endpoint = (ON_BOTH if solid else ON_BOTH | ON_WALLET).get(name) or abort(404)
+        if node.lite and name in HISTORY:
+            return Response(CLOSED, content_type="application/json; charset=utf-8")
         try:
             body = request.args.to_dict() | json.loads(request.get_data() or "{}")
             with node.lock:
@@ -209,16 +220,18 @@ def _info_json(asked: _Request, block: Block, done: Executed) -> Json:
     failure = FAILURES.get(done.result)
     return {
         "id": done.transaction.id.hex(),
-        "fee": done.energy_fee + done.net_fee,
+        "fee": done.bill.fee,
         "blockNumber": block.number,
         "blockTimeStamp": block.timestamp,
         "contractResult": [done.outcome.output.hex()],
         "contract_address": write_address(done.transaction.contract, asked.visible),
         "receipt": {
-            "energy_fee": done.energy_fee,
+            "energy_usage": done.bill.energy_usage,
+            "energy_fee": done.bill.energy_fee,
+            "origin_energy_usage": done.bill.origin_energy_usage,
             "energy_usage_total": done.energy,
-            "net_usage": done.net_usage,
-            "net_fee": done.net_fee,
+            "net_usage": done.bill.net_usage,
+            "net_fee": done.bill.net_fee,
             "result": done.result,
         },
         "log": [_log_json(log, asked.visible) for log in done.outcome.logs],
@@ -239,23 +252,12 @@ def _account(asked: _Request) -> Json:
     address = asked.address("address")
     if address not in asked.node.balances:
         return {}
-    keys = {0: address, 2: address, **asked.node.permissions[address]}
-    owner, *active = (
-        {
-            "type": number and "Active",
-            "id": number,
-            "permission_name": "active" if number else "owner",
-            "threshold": 1,
-            "operations": number and "7fff1fc0033e03".ljust(64, "0"),
-            "keys": [{"address": write_address(key, asked.visible), "weight": 1}],
-        }
-        for number, key in keys.items()
-    )
+    permissions = permissions_of(address, asked.node.permissions[address])
     return {
         "address": write_address(address, asked.visible),
         "balance": asked.node.balances[address],
-        "owner_permission": owner,
-        "active_permission": active,
+        **permissions_json(permissions, asked.visible),
+        **stakes_json(asked.node.resources, address, asked.top.timestamp),
     }
 
 
@@ -263,18 +265,20 @@ def _account_resource(asked: _Request) -> Json:
     address = asked.address("address")
     if address not in asked.node.balances:
         return {}
-    used = asked.node.free_bytes_used[address, asked.top.timestamp // DAY_MS]
-    return {"freeNetUsed": used, "freeNetLimit": FREE_BYTES_A_DAY}
+    return resources_json(asked.node.resources, address, asked.top.timestamp)
 
 
 def _contract(asked: _Request) -> Json:
     address = asked.address("value")
     if not (code := asked.node.machine.code(address)):
         return {}
+    origin = asked.node.origins[address]
     return {
+        "origin_address": write_address(origin.address, asked.visible),
         "contract_address": write_address(address, asked.visible),
         "bytecode": code.hex(),  # a real node gives the creation code here
-        "consume_user_resource_percent": 100,
+        "consume_user_resource_percent": origin.caller_percent,
+        "origin_energy_limit": origin.energy_limit,
         "code_hash": keccak(code).hex(),
     }
 

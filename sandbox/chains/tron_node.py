@@ -3,20 +3,20 @@
 import hashlib
 import threading
 import time
-from collections import Counter, defaultdict
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from typing import get_args
 
 from paycycle.clock import Clock
 from sandbox.chains.chain import Reverted
 from sandbox.chains.machine import Call, Machine, Outcome
+from sandbox.chains.tron_accounts import Permission, permissions_of
+from sandbox.chains.tron_resources import DAY_MS, Bill, Origin, Resource, Resources
 from sandbox.chains.tron_wire import Transaction, write_address
 from sandbox.errors import SandboxError
 
-DAY_MS = 86_400_000
 MAX_FEE_LIMIT = 15_000 * 10**6
 MAX_BYTES = 500 * 1024
-FREE_BYTES_A_DAY = 600
-SUN_PER_BYTE = 1_000
 RESULT_BYTES = 64  # what java-tron adds to a transaction's size for its result
 
 
@@ -34,9 +34,7 @@ class Executed:
     result: str
     outcome: Outcome
     energy: int
-    energy_fee: int = 0
-    net_usage: int = 0
-    net_fee: int = 0
+    bill: Bill = field(default_factory=Bill)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +61,10 @@ class TronNode:
         self.estimates_energy = False
         self.caches_ids = False  # java-tron's trxCacheEnable: even a refused ID is a duplicate
         self.balances: dict[bytes, int] = {}  # sun; an account exists once it is here
-        self.permissions: dict[bytes, dict[int, bytes]] = defaultdict(dict)  # owner, ID: signer
+        # By owner and ID: the address of its one key, or a whole `Permission`.
+        self.permissions: dict[bytes, dict[int, bytes | Permission]] = defaultdict(dict)
+        self.lite = False  # a lite node closes its look-ups of history
+        self.simulates = True  # java-tron's vm.supportConstant
 
         self.lock = threading.RLock()
         self.machine = machine
@@ -71,7 +72,8 @@ class TronNode:
         self.solid = self.blocks[0]
         self.pool: dict[bytes, Transaction] = {}
         self.mined: dict[bytes, tuple[Block, Executed]] = {}
-        self.free_bytes_used: Counter[tuple[bytes, int]] = Counter()  # by account and day
+        self.resources = Resources()
+        self.origins: dict[bytes, Origin] = {}  # by contract
         self._clock = clock
         self._solid_depth = solid_depth
         self._held = False
@@ -145,6 +147,31 @@ class TronNode:
         with self.lock:
             self._timeouts = count
 
+    def stake(self, address: bytes, **amounts: int) -> None:
+        """Set the `energy` or `bandwidth` a day that an account has staked for. No TRX moves."""
+        with self.lock:
+            self.balances.setdefault(address, 0)
+            for resource, amount in _by_resource(amounts):
+                self.resources.stake(address, resource, amount)
+
+    def delegate(self, giver: bytes, receiver: bytes, **amounts: int) -> None:
+        """Set how much of its staked `energy` or `bandwidth` one account lends to another."""
+        with self.lock:
+            self.balances.setdefault(receiver, 0)
+            for resource, amount in _by_resource(amounts):
+                self.resources.delegate(giver, receiver, resource, amount)
+
+    def use(self, address: bytes, **amounts: int) -> None:
+        """Spend `energy`, `bandwidth` or `free_bandwidth`, as another transaction would."""
+        with self.lock:
+            for resource, amount in _by_resource(amounts):
+                self.resources.use(address, resource, amount, self.head.timestamp)
+
+    def share_energy(self, contract: bytes, caller_percent: int, limit: int = 10_000_000) -> None:
+        """Let the deployer's staked energy pay the rest of each call, up to `limit` a call."""
+        with self.lock:
+            self.origins[contract] = Origin(self.origins[contract].address, caller_percent, limit)
+
     def catch_up(self) -> None:
         with self.lock:
             if self._held:
@@ -163,6 +190,7 @@ class TronNode:
                 raise Reverted(outcome.output)
             self._seal(timestamp)
             self.solid = self.head
+            self.origins[outcome.created] = Origin(owner)
             return outcome.created
 
     def include(self, sender: bytes, contract: bytes, data: bytes) -> Executed:
@@ -181,6 +209,8 @@ class TronNode:
         with self.lock:
             if not self.machine.code(contract):
                 raise Refused("CONTRACT_VALIDATE_ERROR", "Smart contract is not exist.")
+            if not self.simulates:
+                raise Refused("CONTRACT_VALIDATE_ERROR", "this node does not support constant")
             call = Call(sender, contract, data)
             outcome = self.machine.simulate(call, at.timestamp // 1000, at.version)
             return outcome, outcome.gas_used - call.intrinsic_gas
@@ -196,17 +226,21 @@ class TronNode:
             self.pool[transaction.id] = transaction
 
     def _check_signature(self, transaction: Transaction) -> None:
-        owner, permission = transaction.owner, transaction.permission_id
-        # A new account's owner (0) and active (2) permissions hold its own key.
-        allowed = {0: owner, 2: owner, **self.permissions[owner]}.get(permission)
+        owner, number = transaction.owner, transaction.permission_id
+        permission = permissions_of(owner, self.permissions[owner]).get(number)
         signer = transaction.signer()
         if not signer:
             problem = "miss sig or contract"
-        elif not allowed:
+        elif not permission:
             problem = "permission isn't exit"
-        elif signer != allowed:
-            signed = f"{transaction.id.hex()} is signed by {write_address(signer, True)}"
+        elif number and not permission.calls_contracts:
+            problem = "Permission denied"
+        elif signer not in permission.keys:
+            signature = transaction.proto.signature[0].hex()
+            signed = f"{signature} is signed by {write_address(signer, True)}"
             problem = f"{signed} but it is not contained of permission."
+        elif permission.keys[signer] < permission.threshold:
+            problem = "sig error"
         else:
             return
         raise Refused("SIGERROR", f"Validate signature error: {problem}")
@@ -225,7 +259,7 @@ class TronNode:
             raise Refused("DUP_TRANSACTION_ERROR", "Dup transaction.")
         if transaction.owner not in self.balances:
             raise _invalid(f"account [{write_address(transaction.owner, True)}] does not exist")
-        if self._bandwidth(transaction, now)[1] > self.balances[transaction.owner]:
+        if self._bandwidth(transaction, now).net_fee > self.balances[transaction.owner]:
             raise Refused("BANDWITH_ERROR", "Account resource insufficient error.")
         if not self.machine.code(transaction.contract):
             raise _invalid("No contract or not a smart contract")
@@ -242,16 +276,23 @@ class TronNode:
             return False
         return bool(transaction.proto.raw_data.expiration >= self._next_timestamp())
 
-    def _bandwidth(self, transaction: Transaction, timestamp: int) -> tuple[int, int]:
-        """Free bytes used and sun paid. The whole size goes to one or the other."""
+    def _bandwidth(self, transaction: Transaction, timestamp: int) -> Bill:
         size = transaction.proto.ByteSize() + RESULT_BYTES
-        used = self.free_bytes_used[transaction.owner, timestamp // DAY_MS]
-        return (size, 0) if used + size <= FREE_BYTES_A_DAY else (0, size * SUN_PER_BYTE)
+        return self.resources.bandwidth_bill(transaction.owner, size, timestamp)
 
     def _execute(self, transaction: Transaction, timestamp: int) -> Executed:
-        net_usage, net_fee = self._bandwidth(transaction, timestamp)
-        funds = max(self.balances[transaction.owner] - net_fee, 0)
-        allowance = min(funds, transaction.proto.raw_data.fee_limit) // self.energy_price
+        caller, origin = transaction.owner, self.origins[transaction.contract]
+        bill = self._bandwidth(transaction, timestamp)
+        staked = self.resources.left(caller, "energy", timestamp)
+        offered = self.resources.origin_energy(origin, caller, timestamp)
+        # The fee limit bounds the caller's staked energy too, at the price of burning.
+        allowance = min(
+            staked + max(self.balances[caller] - bill.net_fee, 0) // self.energy_price,
+            transaction.proto.raw_data.fee_limit // self.energy_price,
+        )
+        percent = origin.caller_percent
+        allowance += min(offered, allowance * (100 - percent) // percent) if percent else offered
+
         before = self.machine.version
         ran = self._execute_free(transaction, timestamp)
         result, outcome, energy = ran.result, ran.outcome, ran.energy
@@ -260,8 +301,12 @@ class TronNode:
             outcome, energy = Outcome(False, b"", 0), allowance
             self._timeouts = max(self._timeouts - 1, 0)
             self.machine.rewind(before)
-        energy_fee = energy * self.energy_price
-        done = Executed(transaction, result, outcome, energy, energy_fee, net_usage, net_fee)
+
+        shared = min(energy * (100 - percent) // 100, offered)
+        own = min(energy - shared, staked)
+        burnt = (energy - shared - own) * self.energy_price
+        bill = replace(bill, energy_usage=own, origin_energy_usage=shared, energy_fee=burnt)
+        done = Executed(transaction, result, outcome, energy, bill)
         self._settle(done, timestamp, sign=1)
         return done
 
@@ -272,9 +317,9 @@ class TronNode:
         return Executed(transaction, result, outcome, outcome.gas_used - call.intrinsic_gas)
 
     def _settle(self, done: Executed, timestamp: int, sign: int) -> None:
-        owner = done.transaction.owner
-        self.balances[owner] -= sign * (done.energy_fee + done.net_fee)
-        self.free_bytes_used[owner, timestamp // DAY_MS] += sign * done.net_usage
+        caller, origin = done.transaction.owner, self.origins[done.transaction.contract]
+        self.balances[caller] -= sign * done.bill.fee
+        self.resources.book(done.bill, caller, origin, timestamp, sign)
 
     def _next_timestamp(self) -> int:
         return max(self._clock.now() * 1000, self.head.timestamp + 1)
@@ -286,6 +331,12 @@ class TronNode:
         self.blocks.append(block)
         self.mined.update({done.transaction.id: (block, done) for done in executed})
         self.solid = self.blocks[max(self.solid.number, number - self._solid_depth)]
+
+
+def _by_resource(amounts: dict[str, int]) -> list[tuple[Resource, int]]:
+    if unknown := amounts.keys() - set(get_args(Resource)):
+        raise TypeError(f"not a resource: {', '.join(sorted(unknown))}")
+    return [(each, amounts[each]) for each in get_args(Resource) if each in amounts]
 
 
 def _block_id(number: int, content: bytes) -> bytes:
