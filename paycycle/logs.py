@@ -53,4 +53,5 @@ def configure(secrets: Iterable[str] = (), level: int = logging.INFO) -> None:
     logging.basicConfig(level=level, handlers=[handler], force=True)
     # These warn about every queued request and narrate every start.
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)
+    logging.getLogger("urllib3").setLevel(logging.ERROR)  # its warnings quote whole URLs
     logging.getLogger("alembic").setLevel(logging.WARNING)
