@@ -46,6 +46,10 @@ class _Connection(HTTPConnection):
         call, host = current_call.get(), self._dns_host.strip("[]")
         return dial(host, self.port, call.deadline, call.connect_seconds, call.check_address)
 
+    def _tunnel(self) -> None:
+        super()._tunnel()
+        current_call.get().deadline.remaining()  # a reply that was cut looks like one that ended
+
     def request(self, *args: Any, **kwargs: Any) -> None:
         call = current_call.get()
         if self.sock is None:
