@@ -8,7 +8,7 @@ from merchant.context import Context
 from merchant.jobs.callbacks import apply_callbacks
 from merchant.jobs.turn import Turn
 from merchant.ops.errors import OpsError
-from merchant.rules.alerts import REMEDIES, Alert, AlertKind
+from merchant.rules.alerts import NOT_DISMISSIBLE, REMEDIES, Alert, AlertKind
 from merchant.rules.calendar import iso
 from merchant.rules.records import Batch
 from merchant.storage import alerts, controls, inbox, tables
@@ -16,12 +16,6 @@ from merchant.storage.records import Callback
 from merchant.storage.transaction import Transaction
 
 Row = dict[str, Any]
-
-# Billing depends on these two being open, so only the end of their cause closes them.
-_NOT_DISMISSED = {
-    AlertKind.BILLING_HELD: "it ends with `paycycle-merchant billing release`",
-    AlertKind.ROW_MISMATCH: "it keeps the subscription from being billed until its row matches",
-}
 
 
 def billing_status(context: Context) -> Row:
@@ -54,7 +48,7 @@ def open_alerts(tx: Transaction) -> list[Row]:
 def dismiss_alerts(tx: Transaction, kind: str, subject: str | None) -> int:
     if kind not in set(AlertKind):
         raise OpsError(f"{kind!a} is not a kind of alert; they are {', '.join(AlertKind)}")
-    if why := _NOT_DISMISSED.get(AlertKind(kind)):
+    if why := NOT_DISMISSIBLE.get(AlertKind(kind)):
         raise OpsError(f"{kind} cannot be dismissed: {why}")
     found = tx.find(Alert, tables.alerts.c.kind == kind)
     chosen = [alert for alert in found if subject in (None, alert.subject)]

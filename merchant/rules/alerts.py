@@ -8,10 +8,12 @@ class AlertKind(StrEnum):
     BILLING_HELD = "billing_held"
     CALLBACK_SET_ASIDE = "callback_set_aside"
     CHARGE_FAILED = "charge_failed"
+    DUPLICATE_SUBSCRIPTION = "duplicate_subscription"
     GATEWAY_ERROR = "gateway_error"
     JOB_FAILED = "job_failed"
     LOW_GAS = "low_gas"
     OUTCOME_UNKNOWN = "outcome_unknown"
+    PRICE_MISMATCH = "price_mismatch"
     RENEWAL_OVERDUE = "renewal_overdue"
     ROW_MISMATCH = "row_mismatch"
     ROWS_UNREADABLE = "rows_unreadable"
@@ -30,6 +32,9 @@ REMEDIES = {
     AlertKind.CHARGE_FAILED: (
         "Run `paycycle-signer doctor` and remove the cause. The charges are retried by themselves."
     ),
+    AlertKind.DUPLICATE_SUBSCRIPTION: (
+        "Cancel one of the two, and refund it if need be. Dismiss this if the customer wants both."
+    ),
     AlertKind.GATEWAY_ERROR: (
         "Run `paycycle-merchant doctor`. Billing continues by itself once the gateway answers."
     ),
@@ -37,6 +42,10 @@ REMEDIES = {
     AlertKind.LOW_GAS: "Send the chain's native coin to the signer's address.",
     AlertKind.OUTCOME_UNKNOWN: (
         "Look the charge up on the chain and at the gateway. Release it only if it cannot land."
+    ),
+    AlertKind.PRICE_MISMATCH: (
+        "Compare the plan with the gateway's, then accept the one payment, accept the gateway's"
+        " price, or retire the plan. Nobody is billed on a plan that has never been paid its price."
     ),
     AlertKind.RENEWAL_OVERDUE: (
         "Access has ended. Check that the gateway calls it chargeable and that the signer works."
@@ -58,6 +67,14 @@ REMEDIES = {
     AlertKind.WEBHOOK_FAILING: (
         "Repair the endpoint. Deliveries are retried for three days and can be replayed later."
     ),
+}
+
+# Each of these explains why billing has stopped, so only the end of its cause closes it.
+# The operator may dismiss any other alert.
+NOT_DISMISSIBLE = {
+    AlertKind.BILLING_HELD: "it ends with `paycycle-merchant billing release`",
+    AlertKind.PRICE_MISMATCH: "accept the payment or the gateway's price, or retire the plan",
+    AlertKind.ROW_MISMATCH: "it keeps the subscription from being billed until its row matches",
 }
 
 

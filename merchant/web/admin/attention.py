@@ -34,6 +34,7 @@ TITLES = {
     "worker": "The worker is not running",
     AlertKind.BILLING_HELD: "Billing is on hold",
     AlertKind.OUTCOME_UNKNOWN: "Charges with an unknown outcome",
+    AlertKind.PRICE_MISMATCH: "The gateway charged another price than the plan has",
     AlertKind.SIGNER_ERROR: "The signer has a problem",
     AlertKind.GATEWAY_ERROR: "The gateway is failing",
     AlertKind.LOW_GAS: "The signer is low on gas",
@@ -45,19 +46,12 @@ TITLES = {
     AlertKind.RENEWAL_OVERDUE: "Renewals are overdue",
     "delayed": "Renewals are delayed",
     "held": "Payments wait for approval",
+    AlertKind.DUPLICATE_SUBSCRIPTION: "Customers are billed twice for one product",
     AlertKind.UNDERPAID: "Payments fell short",
     AlertKind.UNEXPECTED_PAYMENT: "Unexpected payments",
     AlertKind.UNKNOWN_SUBSCRIPTIONS: "The gateway has subscriptions that we do not",
     AlertKind.WEBHOOK_FAILING: "Webhooks are failing",
 }
-# Any other alert closes by itself when its cause is gone, and some stop billing while open.
-DISMISSIBLE = (
-    AlertKind.CHARGE_FAILED,
-    AlertKind.RENEWAL_OVERDUE,
-    AlertKind.UNDERPAID,
-    AlertKind.UNEXPECTED_PAYMENT,
-    AlertKind.WEBHOOK_FAILING,
-)
 
 
 @dataclass(frozen=True)

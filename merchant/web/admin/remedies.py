@@ -8,7 +8,7 @@ from flask.typing import ResponseReturnValue
 from merchant import inputs, webhooks
 from merchant.context import Context
 from merchant.jobs import tracking
-from merchant.rules.alerts import AlertKind
+from merchant.rules.alerts import NOT_DISMISSIBLE, AlertKind
 from merchant.rules.errors import InvalidValue, NotAllowed
 from merchant.rules.records import Plan
 from merchant.storage import alerts, controls, inbox
@@ -73,7 +73,7 @@ def _page(context: Context, problem: forms.Problem | None = None) -> str:
         "admin/attention.html",
         concerns=concerns,
         payers=payers,
-        dismissible=attention.DISMISSIBLE,
+        dismissible=set(AlertKind) - NOT_DISMISSIBLE.keys(),
         chains=chains,
         hold=hold,
         after_restore=AFTER_RESTORE if hold and hold.reconcile_after else None,
@@ -108,8 +108,10 @@ def _apply(tx: Transaction, action: str, subject: str, now: int) -> None:
                 deliveries.update().where(*missed).values(status="pending", next_attempt_at=now)
             )
         case "dismiss":
-            if (kind := request.form.get("kind")) not in attention.DISMISSIBLE:
-                raise NotAllowed("invalid_state", "this alert closes only when its cause is gone")
+            if (kind := request.form.get("kind", "")) not in set(AlertKind):
+                raise InvalidValue("kind", "is not a kind of alert")
+            if why := NOT_DISMISSIBLE.get(AlertKind(kind)):
+                raise NotAllowed("invalid_state", f"this alert cannot be dismissed: {why}")
             alerts.solve(tx, AlertKind(kind), subject)
         case _:
             abort(404, "There is no such remedy.")
