@@ -1,0 +1,145 @@
+"""A released database or backup opens whole, and billing goes on from it as it would have."""
+
+import sqlite3
+from contextlib import ExitStack, closing
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import psycopg
+import pytest
+from standardwebhooks import Webhook
+
+from merchant.storage.migrate import REVISIONS
+from tests.merchant import stubs
+from tests.merchant.world import World, on_both_databases
+from tests.released.business import Business
+from tests.released.files import differences, read, read_json
+
+# Results that a release got wrong, as the start of a path in what it showed, each with the reason.
+CORRECTED = {}
+# The same for how each story stands five weeks later.
+CORRECTED_LATER = {}
+
+
+def unexplained(then, now, corrected):
+    return [line for line in differences(then, now) if not line.startswith(tuple(corrected))]
+
+
+@pytest.fixture
+def new_database(request):
+    def make(backend):
+        if backend == "postgres":
+            return request.getfixturevalue("postgres").new_database()
+        return "sqlite:///merchant.db"
+
+    return make
+
+
+@pytest.fixture
+def resume():
+    """Starts today's merchant on a database, between a gateway and a signer as they were left."""
+    with ExitStack() as stack:
+
+        def start(folder, url):
+            world = stack.enter_context(closing(World(url)))
+            return Business.resume(world, read_json(folder / "outside.json.gz"))
+
+        yield start
+
+
+@pytest.fixture
+def upgraded(release, new_database, resume):
+    def open_database(backend):
+        url, content = new_database(backend), read(release / backend / "database.gz")
+        if backend == "postgres":
+            lines = [line for line in content.splitlines() if not line.startswith(b"\\")]
+            with psycopg.connect(url) as connection:
+                connection.execute(b"\n".join(lines))
+        else:
+            Path("merchant.db").write_bytes(content)
+        return resume(release / backend, url)
+
+    return open_database
+
+
+@on_both_databases
+def test_api_and_commands_show_what_the_release_showed(release, upgraded, backend):
+    business = upgraded(backend)
+    shown, printed = (read_json(release / backend / f"{n}.json.gz") for n in ("shown", "printed"))
+    assert unexplained(shown, business.shown(), CORRECTED) == []
+    assert unexplained(printed, business.printed(), CORRECTED) == []
+
+
+@on_both_databases
+def test_billing_goes_on_as_it_would_have(release, upgraded, backend):
+    business = upgraded(backend)
+    later = read_json(release / backend / "carried-on.json.gz")
+    assert unexplained(later, business.carry_on(), CORRECTED_LATER) == []
+    assert len(business.world.history("payments")) == len(business.world.gateway.charges)
+
+
+@on_both_databases
+def test_backup_restores_on_hold_and_billing_goes_on(release, new_database, resume, backend):
+    folder = release / "sqlite"
+    Path("backup.db").write_bytes(read(folder / "backup.gz"))
+    business = resume(folder, new_database(backend))
+    world = business.world
+    world.context.database.close()
+    business.command("restore", "backup.db")
+    world.restart()
+    assert Path("backup.db").read_bytes() == read(folder / "backup.gz")
+    shown = read_json(folder / "shown.json.gz")
+    kept = {path: shown[path] for path in ("/plans", "/customers", "/payments", "/events")}
+    assert unexplained(kept, business.shown(), CORRECTED) == []
+
+    sent = len(world.signer.sent)
+    business.collect()
+    assert len(world.signer.sent) == sent
+    business.command("billing", "release", "--yes")
+    later = read_json(folder / "carried-on.json.gz")
+    assert unexplained(later, business.carry_on(), CORRECTED_LATER) == []
+    assert len(world.history("payments")) == len(world.gateway.charges)
+
+
+def test_database_moves_to_postgres(release, upgraded, new_database):
+    business, url = upgraded("sqlite"), new_database("postgres")
+    business.world.context.database.close()
+    business.command("move-to-postgres", url)
+    business.world.restart(MERCHANT_DATABASE_URL=url)
+    shown = read_json(release / "sqlite/shown.json.gz")
+    assert unexplained(shown, business.shown(), CORRECTED) == []
+
+
+def test_database_is_migrated_to_the_newest_revision(upgraded):
+    upgraded("sqlite")
+    with closing(sqlite3.connect("merchant.db")) as database:
+        assert database.execute("SELECT * FROM alembic_version").fetchall() == [(REVISIONS[-1],)]
+        assert database.execute("PRAGMA foreign_key_check").fetchall() == []
+
+
+def test_links_and_idempotency_keys_that_were_given_out_still_work(release, upgraded):
+    world, outside = upgraded("sqlite").world, read_json(release / "sqlite/outside.json.gz")
+    page = world.app.test_client().get(urlsplit(outside["portal_url"]).path)
+    assert (page.status_code, "29.99" in page.text) == (200, True)
+    reply = world.request("POST", "/customers", **outside["idempotent"]["request"])
+    assert reply.headers["Idempotent-Replayed"] == "true"
+    assert reply.json == outside["idempotent"]["reply"]
+
+
+def test_waiting_webhooks_are_sent_under_the_stored_secret(release, upgraded):
+    world = upgraded("sqlite").world
+    endpoint = read_json(release / "sqlite/outside.json.gz")["webhook_endpoint"]
+    path = f"/webhook_endpoints/{endpoint['id']}"
+    waiting = read_json(release / "sqlite/shown.json.gz")[f"{path}/deliveries"].values()
+    backend = stubs.Stub(lambda request: (200, b""))
+    try:
+        world.call("PATCH", path, {"url": backend.url})
+        for _ in range(len(waiting)):
+            if not world.get(f"{path}/deliveries", status="pending")["data"]:
+                break
+            world.run("webhooks")
+    finally:
+        backend.stop()
+    verify = Webhook(endpoint["secret"]).verify
+    received = {verify(each.body, dict(each.headers))["id"] for each in backend.requests}
+    assert received == {each["event_id"] for each in waiting} != set()
