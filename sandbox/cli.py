@@ -41,13 +41,24 @@ def main() -> None:
     """Try Paycycle on a local gateway and local chains. No real money moves."""
 
 
+def _http_url(ctx: click.Context, option: click.Parameter, url: str | None) -> str | None:
+    if url and not url.startswith(("http://", "https://")):
+        raise click.BadParameter("must be an http:// or https:// URL", param_hint=option.opts[0])
+    return url
+
+
 def _stack_options(command: Command) -> Command:
     def choice(*names: str, among: tuple[str, ...], text: str) -> Callable[[Command], Command]:
         kind = click.Choice(among)
         return click.option(*names, type=kind, default=among[0], show_default=True, help=text)
 
+    def url(name: str, text: str) -> Callable[[Command], Command]:
+        return click.option(name, metavar="URL", callback=_http_url, help=text)
+
     for option in (
-        click.option("--evm-rpc", metavar="URL", help="A development node to use, such as anvil."),
+        url("--tron-solidity-rpc", "Where that node serves /walletsolidity, if on another port."),
+        url("--tron-rpc", "A java-tron node on a private network, in place of the stand-in."),
+        url("--evm-rpc", "A development node to use, such as anvil."),
         choice("--signer", "signer_kind", among=("paycycle", "vendor"), text="Which signer bills."),
         choice("--dialect", among=("default", "second"), text="The gateway's wire format."),
         choice("--mode", among=MODES, text="How the contract behaves."),
@@ -67,8 +78,8 @@ _folder_option = click.option(
 
 
 def _stack(evm_rpc: str | None, **options: Any) -> "Stack":
-    if evm_rpc and not evm_rpc.startswith(("http://", "https://")):
-        raise click.BadParameter("must be an http:// or https:// URL", param_hint="--evm-rpc")
+    if options["tron_solidity_rpc"] and not options["tron_rpc"]:
+        raise click.UsageError("--tron-solidity-rpc needs --tron-rpc")
     if (options["signer_kind"], options["mode"]) == ("vendor", "all-or-nothing"):
         raise click.UsageError(
             "the vendor's signer cannot leave an empty wallet out of an all-or-nothing batch"
@@ -119,7 +130,9 @@ def up(empty: bool, folder: Path, **options: Any) -> None:
             with click.progressbar(lived, len(history.STOPS), label, file=sys.stderr) as days:
                 list(days)
         # History is made at a sprint. From here on the sandbox mostly waits for a person.
-        stack.tron.node.block_seconds = stack.watcher.poll_seconds = 0.3
+        stack.watcher.poll_seconds = 0.3
+        if not stack.tron_rpc:
+            stack.tron.node.block_seconds = 0.3
         url_file.write_text(stack.gateway_url)
         try:
             click.echo(_directions(stack))
@@ -137,7 +150,7 @@ def _directions(stack: "Stack") -> str:
         "API": f"{stack.merchant.url}/v1  (send `Authorization: Bearer` and the token)",
         "Sandbox controls": stack.gateway_url,
         "EVM node": stack.evm.url,
-        "TRON stand-in": stack.tron.url,
+        stack.networks["tvm"].name: stack.networks["tvm"].billing.chain.url,
         "Settings and logs": stack.directory,
     }
     lines = [f"{name:<18} {place}" for name, place in places.items()]

@@ -23,6 +23,7 @@ from contracts_abi import reference
 from paycycle.clock import FileClock
 from paycycle.serving import Server
 from sandbox.chains import Billing, Chain, Wallet, evm_chain, tron_chain
+from sandbox.chains.tron_remote import RemoteTronChain
 from sandbox.gateway.app import create_app
 from sandbox.gateway.callbacks import Courier
 from sandbox.gateway.core import Gateway
@@ -45,7 +46,8 @@ class Stack:
 
     `clock`, `evm` and `tron` (chains), `networks[family].billing` (contracts), `gateway`,
     `gateway_url`, `watcher`, `merchant` (the first of `merchants`), `api_token`, `directory`, and
-    `signer` or `vendor_signer`, whichever `signer_kind` asks for.
+    `signer` or `vendor_signer`, whichever `signer_kind` asks for. With `tron_rpc` there is no
+    `tron`, which is the stand-in.
     """
 
     mode: str = "guarded"
@@ -55,6 +57,8 @@ class Stack:
     evm_node: str = "py-evm"  # or "anvil", or a development node's URL
     anvil_flags: Sequence[str] = ()
     confirmations: int = 1
+    tron_rpc: str | None = None  # a real node's URL, in place of the stand-in
+    tron_solidity_rpc: str | None = None  # where it serves /walletsolidity, if not at `tron_rpc`
     tron_on_anvil: bool = False
     tron_block_seconds: float = 0.05
     tron_solid_depth: int = 3
@@ -103,6 +107,14 @@ class Stack:
         self.evm = exits.enter_context(evm)
         # A node from outside may be ahead of us, and no chain goes back in time.
         self.clock.advance(max(self.evm.timestamp() - self.clock.now(), 0))
+        tron = self._start_tron(exits)
+        self.networks = {"evm": self._deploy(self.evm), "tvm": self._deploy(tron)}
+        if self.tron_rpc:
+            self.networks["tvm"].name = "Local TRON"
+
+    def _start_tron(self, exits: ExitStack) -> Chain:
+        if self.tron_rpc:
+            return RemoteTronChain(self.tron_rpc, self.tron_solidity_rpc, self.clock)
         tron = tron_chain(
             self.clock,
             anvil=self.tron_on_anvil,
@@ -110,7 +122,7 @@ class Stack:
             solid_depth=self.tron_solid_depth,
         )
         self.tron = exits.enter_context(tron)
-        self.networks = {"evm": self._deploy(self.evm), "tvm": self._deploy(self.tron)}
+        return self.tron
 
     def _deploy(self, chain: Chain) -> Network:
         billing = Billing.deploy(chain, self.mode, token=self.token)
@@ -160,7 +172,7 @@ class Stack:
             billing, chain = network.billing, network.billing.chain
             table = {
                 "family": family,
-                "rpc_urls": [self.route(family, chain.url)],
+                "rpc_urls": [self._rpc_url(family, chain.url)],
                 "network_id": chain.network_id,
                 "contract": chain.format(billing.address),
                 "function": reference.CHARGE,
@@ -170,14 +182,18 @@ class Stack:
                 **self.signer_chains.get(family, {}),
             }
             lines += ["", f"[chains.{network.chain_id}]"]
-            # JSON and TOML write text, numbers and lists of them alike.
-            lines += [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in table.items()]
+            lines += [f"{name} = {_toml(value)}" for name, value in table.items()]
             keys = {network.chain_id: BILLER.key.hex()}
             settings[f"{family.upper()}_PRIVATE_KEY"] = json.dumps(keys)
         config = self.directory / "signer.toml"
         config.write_text("\n".join(lines) + "\n", encoding="utf-8")
         stem = self.directory / "signer"
         return Service("signer", stem, free_port(), settings, ["--config", str(config)])
+
+    def _rpc_url(self, family: str, url: str) -> str | dict[str, str]:
+        if family == "tvm" and self.tron_solidity_rpc:
+            return {"url": self.route(family, url), "solidity_url": self.tron_solidity_rpc}
+        return self.route(family, url)
 
     def _merchant_settings(self, port: int, signer_url: str, signer_secret: str) -> dict[str, str]:
         return {
@@ -202,3 +218,11 @@ class Stack:
             ),
             **self.merchant_env,
         }
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False)  # JSON and TOML write text and numbers alike

@@ -36,6 +36,8 @@ struct Plan:
 
 UNGUARDED: constant(uint8) = 1
 ALL_OR_NOTHING: constant(uint8) = 2
+# Added to the mode on a real node, whose time cannot be moved. See shiftClock.
+SHIFTABLE: constant(uint8) = 128
 MAX_BATCH: constant(uint256) = 500
 MAX_ENROLMENT: constant(uint256) = 2500
 # A one-time plan falls due again in a century, so that its charge too moves nextPayTime.
@@ -50,20 +52,23 @@ owner: public(immutable(address))
 token: public(immutable(address))
 treasury: public(immutable(address))
 mode: public(immutable(uint8))
+shiftable: immutable(bool)
 
 paused: public(bool)
 billers: public(HashMap[address, bool])
 plans: public(HashMap[uint256, Plan])
 records: HashMap[uint256, HashMap[bytes32, uint256]]
+clockShift: int256
 
 
 @deploy
 def __init__(token_: address, treasury_: address, mode_: uint8):
-    assert mode_ <= ALL_OR_NOTHING, "unknown mode"
+    assert mode_ % SHIFTABLE <= ALL_OR_NOTHING, "unknown mode"
     owner = msg.sender
     token = token_
     treasury = treasury_
-    mode = mode_
+    mode = mode_ % SHIFTABLE
+    shiftable = mode_ >= SHIFTABLE
 
 
 @external
@@ -76,6 +81,16 @@ def setBiller(biller: address, allowed: bool):
 def setPaused(paused: bool):
     assert msg.sender == owner, "not the owner"
     self.paused = paused
+
+
+@external
+def shiftClock(seconds: int256):
+    """
+    @notice Sets how far this contract's time is from the chain's, to follow the test clock.
+    """
+    assert msg.sender == owner, "not the owner"
+    assert shiftable, "not shiftable"
+    self.clockShift = seconds
 
 
 @external
@@ -96,7 +111,7 @@ def subscribe(subscriptionId: uint256, userHash: bytes32, planId: uint256):
     self._open(subscriptionId, userHash, msg.sender, planId)
     if self.plans[planId].pullAtApproval:
         assert not self.paused, "paused"
-        self._charge(subscriptionId, userHash, True)
+        self._charge(subscriptionId, userHash, True, self._now())
 
 
 @external
@@ -129,8 +144,9 @@ def charge(subscriptionIds: DynArray[uint256, MAX_BATCH], userHashs: DynArray[by
     assert self.billers[msg.sender], "not the biller"
     assert not self.paused, "paused"
     assert len(subscriptionIds) == len(userHashs), "unequal lengths"
+    current: uint256 = self._now()
     for i: uint256 in range(len(subscriptionIds), bound=MAX_BATCH):
-        self._charge(subscriptionIds[i], userHashs[i], mode == ALL_OR_NOTHING)
+        self._charge(subscriptionIds[i], userHashs[i], mode == ALL_OR_NOTHING, current)
 
 
 @view
@@ -148,25 +164,25 @@ def _open(subscriptionId: uint256, userHash: bytes32, payer: address, planId: ui
     assert self.plans[planId].price != 0, "no such plan"
     assert self.records[subscriptionId][userHash] == 0, "already subscribed"
     self.records[subscriptionId][userHash] = (
-        (block.timestamp << TIME_SHIFT) | ACTIVE | (planId << PLAN_SHIFT) | convert(payer, uint256)
+        (self._now() << TIME_SHIFT) | ACTIVE | (planId << PLAN_SHIFT) | convert(payer, uint256)
     )
     log Subscribed(
         subscriptionId=subscriptionId,
         userHash=userHash,
         payer=payer,
         planId=planId,
-        nextPayTime=block.timestamp,
+        nextPayTime=self._now(),
     )
 
 
 @internal
-def _charge(subscriptionId: uint256, userHash: bytes32, mustSucceed: bool):
+def _charge(subscriptionId: uint256, userHash: bytes32, mustSucceed: bool, current: uint256):
     record: uint256 = self.records[subscriptionId][userHash]
     due: uint256 = record >> TIME_SHIFT
     if record & ACTIVE == 0:
         self._fail(subscriptionId, userHash, "not active", mustSucceed)
         return
-    if mode != UNGUARDED and block.timestamp < due:
+    if mode != UNGUARDED and current < due:
         self._fail(subscriptionId, userHash, "not due", mustSucceed)
         return
 
@@ -193,7 +209,7 @@ def _charge(subscriptionId: uint256, userHash: bytes32, mustSucceed: bool):
     # The guarded modes forfeit missed cycles. The unguarded one lets them be caught up.
     step: uint256 = self.plans[planId].interval
     if mode != UNGUARDED:
-        step *= (block.timestamp - due) // step + 1
+        step *= (current - due) // step + 1
     self.records[subscriptionId][userHash] = record + (step << TIME_SHIFT)
     log Charged(
         subscriptionId=subscriptionId,
@@ -210,6 +226,14 @@ def _fail(subscriptionId: uint256, userHash: bytes32, reason: String[64], mustSu
         assert len(reason) != 0  # the token gave no reason, so this reverts with no data
         raise reason
     log ChargeFailed(subscriptionId=subscriptionId, userHash=userHash, reason=reason)
+
+
+@view
+@internal
+def _now() -> uint256:
+    if shiftable:
+        return convert(convert(block.timestamp, int256) + self.clockShift, uint256)
+    return block.timestamp
 
 
 @pure

@@ -12,6 +12,7 @@ from contracts_abi import reference
 from sandbox.chains.chain import Chain, MinedLog, Wallet
 
 UNLIMITED = 2**256 - 1
+SHIFTABLE = 128  # added to the mode, for a contract whose time can be moved
 MAX_ENROLMENT = 2500
 GAS_PER_ENROLMENT = 50_000
 
@@ -49,10 +50,12 @@ class Billing:
     ) -> Self:
         first_block, treasury = chain.height(), secrets.token_bytes(20)
         coin = chain.deploy(reference.load(token).bytecode + encode(["uint8"], [decimals]))
-        arguments = encode(
-            ["address", "address", "uint8"], [coin, treasury, reference.MODES.index(mode)]
-        )
+        flags = reference.MODES.index(mode) | (0 if chain.shifted is None else SHIFTABLE)
+        arguments = encode(["address", "address", "uint8"], [coin, treasury, flags])
         address = chain.deploy(reference.load("Billing").bytecode + arguments)
+        if chain.shifted is not None:
+            chain.shifted[address] = 0
+            chain.keep_time()
         return cls(chain, address, coin, treasury, decimals, first_block)
 
     def add_biller(self, biller: Wallet) -> None:

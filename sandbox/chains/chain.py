@@ -59,6 +59,9 @@ class Chain(Protocol):
     url: str
     network_id: int
     owner: Wallet
+    # None where the chain's time follows the test clock. Elsewhere, the contracts whose own time
+    # `keep_time` moves in its place, and by how many seconds it has.
+    shifted: dict[bytes, int] | None
 
     def format(self, address: bytes) -> str:
         """The address as this chain's users write it."""

@@ -33,6 +33,7 @@ class EvmChain:
         self.confirmations = confirmations
         self.network_id = int(rpc("eth_chainId"), 16)
         self.owner = Wallet("owner")
+        self.shifted: dict[bytes, int] | None = None
         self._clock = clock
         self._sending = threading.Lock()
         self._timing = threading.Lock()

@@ -25,6 +25,7 @@ class TronChain:
         # TRON's convention: the last four bytes of the genesis block's ID.
         self.network_id = int.from_bytes(node.blocks[0].id[-4:])
         self.owner = Wallet("owner")
+        self.shifted: dict[bytes, int] | None = None
 
     def format(self, address: bytes) -> str:
         return write_address(address, True)
