@@ -7,13 +7,20 @@ from enum import StrEnum
 class AlertKind(StrEnum):
     BILLING_HELD = "billing_held"
     CALLBACK_SET_ASIDE = "callback_set_aside"
+    CALLBACKS_WAITING = "callbacks_waiting"
     CHARGE_FAILED = "charge_failed"
+    CHARGES_WAITING = "charges_waiting"
+    CLOCK_SKEW = "clock_skew"
+    DATABASE_FAILING = "database_failing"
     DUPLICATE_SUBSCRIPTION = "duplicate_subscription"
     GATEWAY_ERROR = "gateway_error"
     JOB_FAILED = "job_failed"
+    JOB_LATE = "job_late"
     LOW_GAS = "low_gas"
+    NOTIFICATION_FAILING = "notification_failing"
     OUTCOME_UNKNOWN = "outcome_unknown"
     PRICE_MISMATCH = "price_mismatch"
+    RECORD_SET_ASIDE = "record_set_aside"
     RENEWAL_OVERDUE = "renewal_overdue"
     ROW_MISMATCH = "row_mismatch"
     ROWS_UNREADABLE = "rows_unreadable"
@@ -22,15 +29,57 @@ class AlertKind(StrEnum):
     UNEXPECTED_PAYMENT = "unexpected_payment"
     UNKNOWN_SUBSCRIPTIONS = "unknown_subscriptions"
     WEBHOOK_FAILING = "webhook_failing"
+    WORKER_STOPPED = "worker_stopped"
 
+
+# The most urgent first.
+TITLES = {
+    AlertKind.DATABASE_FAILING: "The database is failing",
+    AlertKind.WORKER_STOPPED: "The worker is not running",
+    AlertKind.CLOCK_SKEW: "The clock is wrong",
+    AlertKind.BILLING_HELD: "Billing is on hold",
+    AlertKind.OUTCOME_UNKNOWN: "Charges with an unknown outcome",
+    AlertKind.PRICE_MISMATCH: "The gateway charged another price than the plan has",
+    AlertKind.SIGNER_ERROR: "The signer has a problem",
+    AlertKind.GATEWAY_ERROR: "The gateway is failing",
+    AlertKind.LOW_GAS: "The signer is low on gas",
+    AlertKind.CHARGE_FAILED: "Charges are failing on our side",
+    AlertKind.JOB_FAILED: "A job is failing",
+    AlertKind.JOB_LATE: "A job is late",
+    AlertKind.CALLBACKS_WAITING: "Callbacks are not being applied",
+    AlertKind.CHARGES_WAITING: "Charges have waited too long",
+    AlertKind.RECORD_SET_ASIDE: "Records were set aside",
+    AlertKind.CALLBACK_SET_ASIDE: "Callbacks were set aside",
+    AlertKind.ROWS_UNREADABLE: "The gateway's rows cannot be read",
+    AlertKind.ROW_MISMATCH: "The gateway's records differ from ours",
+    AlertKind.RENEWAL_OVERDUE: "Renewals are overdue",
+    AlertKind.DUPLICATE_SUBSCRIPTION: "Customers are billed twice for one product",
+    AlertKind.UNDERPAID: "Payments fell short",
+    AlertKind.UNEXPECTED_PAYMENT: "Unexpected payments",
+    AlertKind.UNKNOWN_SUBSCRIPTIONS: "The gateway has subscriptions that we do not",
+    AlertKind.WEBHOOK_FAILING: "Webhooks are failing",
+    AlertKind.NOTIFICATION_FAILING: "Alerts are not reaching people",
+}
 
 REMEDIES = {
     AlertKind.BILLING_HELD: "Release the hold when it is safe to charge again.",
     AlertKind.CALLBACK_SET_ASIDE: (
         "Run `paycycle-merchant doctor`, correct the wire profile, then replay the callbacks."
     ),
+    AlertKind.CALLBACKS_WAITING: (
+        "Check that the worker runs, and read its log. The callbacks are stored, so none is lost."
+    ),
     AlertKind.CHARGE_FAILED: (
         "Run `paycycle-signer doctor` and remove the cause. The charges are retried by themselves."
+    ),
+    AlertKind.CHARGES_WAITING: (
+        "Run `paycycle-merchant doctor`, and check that the gateway lists them as chargeable."
+    ),
+    AlertKind.CLOCK_SKEW: (
+        "Set the host's clock and turn on NTP. Billing then continues by itself."
+    ),
+    AlertKind.DATABASE_FAILING: (
+        "Check that the database runs, accepts writes and has disk space. Billing then continues."
     ),
     AlertKind.DUPLICATE_SUBSCRIPTION: (
         "Cancel one of the two, and refund it if need be. Dismiss this if the customer wants both."
@@ -39,13 +88,22 @@ REMEDIES = {
         "Run `paycycle-merchant doctor`. Billing continues by itself once the gateway answers."
     ),
     AlertKind.JOB_FAILED: "Read the traceback in the worker's log. The job keeps trying.",
+    AlertKind.JOB_LATE: (
+        "Read the worker's log, and restart the worker if the job does not finish."
+    ),
     AlertKind.LOW_GAS: "Send the chain's native coin to the signer's address.",
+    AlertKind.NOTIFICATION_FAILING: (
+        "Check the URL and the service behind it. Sending is retried by itself."
+    ),
     AlertKind.OUTCOME_UNKNOWN: (
         "Look the charge up on the chain and at the gateway. Release it only if it cannot land."
     ),
     AlertKind.PRICE_MISMATCH: (
         "Compare the plan with the gateway's, then accept the one payment, accept the gateway's"
         " price, or retire the plan. Nobody is billed on a plan that has never been paid its price."
+    ),
+    AlertKind.RECORD_SET_ASIDE: (
+        "Read the cause in the worker's log. Each is tried again, and the others carry on."
     ),
     AlertKind.RENEWAL_OVERDUE: (
         "Access has ended. Check that the gateway calls it chargeable and that the signer works."
@@ -66,6 +124,9 @@ REMEDIES = {
     ),
     AlertKind.WEBHOOK_FAILING: (
         "Repair the endpoint. Deliveries are retried for three days and can be replayed later."
+    ),
+    AlertKind.WORKER_STOPPED: (
+        "Start `paycycle-merchant worker`. Until then nothing is charged or confirmed."
     ),
 }
 

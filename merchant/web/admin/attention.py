@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from merchant.rules.alerts import REMEDIES, Alert, AlertKind
+from merchant.rules.alerts import TITLES as ALERT_TITLES
 from merchant.rules.calendar import HOUR
 from merchant.rules.records import (
     Authorization,
@@ -29,28 +30,12 @@ MOST_COUNTED = 10_000
 DELAYED_AFTER = HOUR
 WORKER_LATE_SECONDS = 120
 
-# The most urgent first.
-TITLES = {
-    "worker": "The worker is not running",
-    AlertKind.BILLING_HELD: "Billing is on hold",
-    AlertKind.OUTCOME_UNKNOWN: "Charges with an unknown outcome",
-    AlertKind.PRICE_MISMATCH: "The gateway charged another price than the plan has",
-    AlertKind.SIGNER_ERROR: "The signer has a problem",
-    AlertKind.GATEWAY_ERROR: "The gateway is failing",
-    AlertKind.LOW_GAS: "The signer is low on gas",
-    AlertKind.CHARGE_FAILED: "Charges are failing on our side",
-    AlertKind.JOB_FAILED: "A job is failing",
-    AlertKind.CALLBACK_SET_ASIDE: "Callbacks were set aside",
-    AlertKind.ROWS_UNREADABLE: "The gateway's rows cannot be read",
-    AlertKind.ROW_MISMATCH: "The gateway's records differ from ours",
-    AlertKind.RENEWAL_OVERDUE: "Renewals are overdue",
+# The most urgent first. Three concerns are seen only here, and are no kind of alert.
+TITLES: dict[str, str] = {
+    "worker": ALERT_TITLES[AlertKind.WORKER_STOPPED],
+    **{kind.value: title for kind, title in ALERT_TITLES.items()},
     "delayed": "Renewals are delayed",
     "held": "Payments wait for approval",
-    AlertKind.DUPLICATE_SUBSCRIPTION: "Customers are billed twice for one product",
-    AlertKind.UNDERPAID: "Payments fell short",
-    AlertKind.UNEXPECTED_PAYMENT: "Unexpected payments",
-    AlertKind.UNKNOWN_SUBSCRIPTIONS: "The gateway has subscriptions that we do not",
-    AlertKind.WEBHOOK_FAILING: "Webhooks are failing",
 }
 
 
