@@ -266,6 +266,9 @@ class Batch:
     sent_at: float  # real time, like `check_at`
     check_at: float | None
     created_at: int
+    # Which journal the signer kept, and how far it had come, before this was sent.
+    journal_id: str | None = None
+    journal_sequence: int | None = None
 
 
 @dataclass(slots=True, kw_only=True)

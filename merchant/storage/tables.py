@@ -223,6 +223,8 @@ batches = Table(
     _required("sent_at", Double),
     Column("check_at", Double),
     _required("created_at", Time),
+    Column("journal_id", Text),
+    Column("journal_sequence", BigInteger),
     _partial("batches_check", "check_at", where="check_at IS NOT NULL"),
 )
 
