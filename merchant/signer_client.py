@@ -1,19 +1,26 @@
 """Handing batches to a signer, Paycycle's or the vendor's, and asking what became of them."""
 
 import json
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
+from urllib.parse import urlencode
 
-import requests
-
-from merchant import http
 from merchant.gateway import wire
 from merchant.gateway.profile import Profile
 from merchant.rules.facts import Chargeable, gateway_key
 from merchant.rules.outcomes import BatchReport, ItemReport
 from merchant.rules.records import Family, GatewayId
-from paycycle import xpay
+from paycycle import outbound, xpay
+
+CONNECT_SECONDS = 5.0
+QUICK_SECONDS = 10.0  # for calls that the signer answers without asking a node
+MAX_REPLY_BYTES = 4 << 20
+MAX_MARK_AGE = 5.0
+# What a proxy answers for a service that is not there. Any other status is the signer's own.
+_DOWN = (502, 503, 504)
+_STATES = ("pending", "confirmed", "reverted", "dropped", "skipped", "voided", "unknown")
 
 
 class SignerError(Exception):
@@ -56,12 +63,20 @@ class Request:
     items: Sequence[Item]
 
 
+class Mark(NamedTuple):
+    """Which journal the signer keeps, and how far it has come."""
+
+    journal_id: str
+    sequence: int
+
+
 @dataclass(frozen=True)
 class _Reply:
     status: int
     code: object
     message: str
     data: Any
+    mark: Mark | None
 
 
 @dataclass
@@ -71,32 +86,35 @@ class _Connection:
     secret: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        self.session = http.new_session(self.url)
+        self.session = outbound.Session(timeout=self.timeout, max_bytes=MAX_REPLY_BYTES)
 
-    def call(self, method: str, path: str, values: object = None) -> _Reply:
+    def call(self, method: str, path: str, values: object = None, *, quick: bool = False) -> _Reply:
         body = b"" if values is None else json.dumps(values, separators=(",", ":")).encode()
         headers = {"Content-Type": "application/json"}
         if self.secret:
             headers |= xpay.signed_headers(self.secret, method, path, body)
+        timeout = (CONNECT_SECONDS, min(self.timeout, QUICK_SECONDS) if quick else self.timeout)
         try:
             response = self.session.request(
-                method,
-                self.url + path,
-                data=body,
-                headers=headers,
-                timeout=(http.CONNECT_SECONDS, self.timeout),
-                allow_redirects=False,
+                method, self.url + path, data=body, headers=headers, timeout=timeout
             )
-        except requests.RequestException as error:
-            kind = NotSent if http.never_connected(error) else NoAnswer
-            raise kind(f"the signer did not answer: {http.describe(error)}") from None
+        except outbound.CallFailed as error:
+            kind = NotSent if error.never_connected else NoAnswer
+            raise kind(f"the signer did not answer: {error}") from None
         document = wire.parse_json(response.content)
         envelope = document if isinstance(document, dict) else {}
         said = ": ".join(
             wire.text(str(envelope[name])) for name in ("msg", "description") if envelope.get(name)
         )
         message = f"the signer answered HTTP {response.status_code}: {said or 'no message'}"
-        return _Reply(response.status_code, envelope.get("code"), message, envelope.get("data"))
+        code, data, mark = envelope.get("code"), envelope.get("data"), envelope.get("journal")
+        return _Reply(response.status_code, code, message, data, _read_mark(mark))
+
+    def ping(self, method: str, path: str) -> _Reply:
+        reply = self.call(method, path, quick=True)
+        if reply.status in _DOWN:
+            raise NotSent(f"the signer is down: what stands before it answered HTTP {reply.status}")
+        return reply
 
 
 class PaycycleSigner:
@@ -105,6 +123,7 @@ class PaycycleSigner:
     def __init__(self, url: str, secret: str, timeout: float) -> None:
         self._connection = _Connection(url, timeout, secret)
         self.session = self._connection.session
+        self._latest: tuple[float, Mark | None] | None = None
 
     def close(self) -> None:
         self.session.close()
@@ -120,6 +139,8 @@ class PaycycleSigner:
         reply = self._connection.call(
             "POST", f"/PayTool/{request.family.upper()}/signSubscription", body
         )
+        if reply.mark:
+            self._latest = (time.monotonic(), reply.mark)
         if reply.status == 413 and isinstance(reply.data, dict):
             limit = reply.data.get("batchSize")
             if isinstance(limit, int) and 0 < limit < len(request.items):
@@ -130,20 +151,54 @@ class PaycycleSigner:
 
     def look_up(self, request_id: str) -> BatchReport | None:
         """None if the signer has no record of it, as after the loss of its journal."""
-        reply = self._connection.call("GET", f"/PayTool/batches/{request_id}")
-        return None if reply.status == 404 else _batch(reply)
+        reply = self._connection.call("GET", f"/PayTool/batches/{request_id}", quick=True)
+        return None if (reply.status, reply.code) == (404, 0) else _batch(reply)
 
-    def void(self, request_id: str) -> BatchReport:
-        """Make sure that an unanswered request is never signed, or learn that it was."""
-        reply = self._connection.call("DELETE", f"/PayTool/batches/{request_id}")
-        return _read_batch(reply.data) if reply.status == 409 else _batch(reply)
+    def void(
+        self, request_id: str, chain_id: GatewayId | None = None, mark: Mark | None = None
+    ) -> BatchReport | None:
+        """Make sure that an unanswered request is never signed, or learn that it was.
+
+        With the `mark` from before the request, the signer also has to prove that no other journal
+        signed it. The state is `unknown` if it cannot. None means that it is still finding out.
+        """
+        path = f"/PayTool/batches/{request_id}"
+        if mark:
+            query = {"chainId": chain_id, "journal": mark.journal_id, "sequence": mark.sequence}
+            path += f"?{urlencode(query)}"
+        reply = self._connection.call("DELETE", path)
+        if reply.status == 409:
+            return _read_batch(reply.data)
+        report = _batch(reply)
+        proof = reply.data.get("proof") if mark else "found"
+        if proof == "found":
+            return report
+        if proof == "checking":
+            return None
+        why = report.error or "the signer's journal is not the one that the request went to"
+        return BatchReport("unknown", error=why)
+
+    def withdraw(self, request_id: str) -> None:
+        """Have the signer give up an open batch. It still counts if it lands first."""
+        path = f"/PayTool/batches/{request_id}/abandon"
+        reply = self._connection.call("POST", path, {"reason": "stop"}, quick=True)
+        if reply.status != 409:  # which says that it has become final
+            _batch(reply)
 
     def ping(self) -> None:
-        self._connection.call("GET", "/healthz")
+        reply = self._connection.ping("GET", "/healthz")
+        self._latest = (time.monotonic(), reply.mark)
+
+    def mark(self) -> Mark | None:
+        """The signer's journal as of a moment ago. The first release's signer names none."""
+        if self._latest is None or time.monotonic() - self._latest[0] > MAX_MARK_AGE:
+            self.ping()
+        assert self._latest
+        return self._latest[1]
 
     def status(self) -> list[dict[str, Any]]:
         """Each chain's address, balance, fees and alerts, as the signer reports them."""
-        reply = self._connection.call("GET", "/PayTool/status")
+        reply = self._connection.call("GET", "/PayTool/status", quick=True)
         chains = reply.data.get("chains") if isinstance(reply.data, dict) else None
         if reply.code != 1 or not isinstance(chains, list):
             raise SignerError(reply.message)
@@ -180,8 +235,8 @@ class VendorSigner:
             raise SignerError("the signer reported success but gave no transaction hash") from None
 
     def ping(self) -> None:
-        """It has no health route, so any answer at all will do."""
-        self._connection.call("HEAD", "/")
+        """It has no health route, so any answer of its own will do."""
+        self._connection.ping("HEAD", "/")
 
     def _holds(self, key: Literal["success", "not_sent"], reply: _Reply) -> bool:
         return self._profile.holds(f"signer.{key}", reply.code)
@@ -191,6 +246,13 @@ def _payer(item: Item) -> dict[str, str | None] | None:
     if item.wallet is None:
         return None
     return {"wallet": item.wallet, "token": item.token, "amount": str(item.amount)}
+
+
+def _read_mark(value: Any) -> Mark | None:
+    match value:
+        case {"id": str(id), "sequence": int(sequence)} if id.isalnum() and 0 <= sequence < 1 << 63:
+            return Mark(id, sequence)
+    return None
 
 
 def _batch(reply: _Reply) -> BatchReport:
@@ -210,12 +272,19 @@ def _read_batch(data: Any) -> BatchReport:
             )
             for item in [*data.get("items", []), *skipped]
         }
+        if (state := data.get("state", "pending")) not in _STATES:
+            raise ValueError(state)
         return BatchReport(
-            data.get("state", "pending"),
+            state,
             # The one that counts comes last.
             list(reversed(dict.fromkeys(reversed(hashes)))),
             items,
             wire.text(data.get("error") or ""),
+            # The first release's signer says only whether a broadcast went wrong.
+            accepted=bool(data.get("accepted", not data.get("error"))),
+            mined=bool(data.get("mined")),
+            overdue=bool(data.get("overdue")),
+            withdrawn=data.get("withdrawn"),
         )
     except (AttributeError, KeyError, TypeError, ValueError):
         raise SignerError("the signer's answer is not a batch") from None

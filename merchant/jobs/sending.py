@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from merchant.context import Context
 from merchant.gateway.errors import GatewayError
-from merchant.jobs import tracking
+from merchant.jobs import signer_questions, tracking
 from merchant.jobs.turn import Turn
 from merchant.rules import attempts
 from merchant.rules.alerts import AlertKind
@@ -20,6 +20,7 @@ from merchant.rules.records import Batch, Plan
 from merchant.signer_client import (
     BatchTooLarge,
     Item,
+    Mark,
     NoAnswer,
     NotSent,
     PaycycleSigner,
@@ -68,8 +69,10 @@ class _Sender:
         """The first failure ends the chain's run: what is not claimed waits for the next one."""
         while not self.problem and (chunk := self._take()):
             self.turn.checkpoint()
-            if request := self._claim(chunk):
-                self._send(request, chunk)
+            signer = self.context.signer
+            mark = signer.mark() if isinstance(signer, PaycycleSigner) else None
+            if claimed := self._claim(chunk, mark):
+                self._send(*claimed, chunk)
 
     def _goes_alone(self, candidate: Candidate) -> bool:
         # The vendor's signer does not simulate, so one bad item could revert each retry for all.
@@ -82,7 +85,7 @@ class _Sender:
                 chunk.append(self.queue.popleft())
             return chunk
 
-    def _claim(self, chunk: list[Candidate]) -> Request | None:
+    def _claim(self, chunk: list[Candidate], mark: Mark | None) -> tuple[Batch, Request] | None:
         """Claimed under lock and just before sending, so a stop stored until now is obeyed."""
         context, batch_id, items = self.context, new_id("bat"), []
         rows = {candidate.ours.subscription_id: candidate.row for candidate in chunk}
@@ -96,13 +99,13 @@ class _Sender:
                     if attempts.claim(account, row, batch_id):
                         token = self.tokens.get(plan.currency.upper())
                         items.append(Item(row, account.authorization.wallet, token, plan.amount))
+                batch = self._batch(batch_id, len(items), now, mark)
                 if items:
-                    tx.add(self._batch(batch_id, len(items), now))
-        return (
-            Request(batch_id, self.plan.chain_id, self.plan.chain_family, items) if items else None
-        )
+                    tx.add(batch)
+        request = Request(batch_id, self.plan.chain_id, self.plan.chain_family, items)
+        return (batch, request) if items else None
 
-    def _batch(self, id: str, size: int, now: int) -> Batch:
+    def _batch(self, id: str, size: int, now: int, mark: Mark | None) -> Batch:
         settings, sent_at = self.context.settings, time.time()
         return Batch(
             id=id,
@@ -112,9 +115,11 @@ class _Sender:
             sent_at=sent_at,
             check_at=sent_at + settings.merchant_signer_timeout + TAKEOVER_SECONDS,
             created_at=now,
+            journal_id=mark.journal_id if mark else None,
+            journal_sequence=mark.sequence if mark else None,
         )
 
-    def _send(self, request: Request, chunk: list[Candidate]) -> None:
+    def _send(self, batch: Batch, request: Request, chunk: list[Candidate]) -> None:
         report: BatchReport | None
         try:
             report = self.context.signer.submit(request)
@@ -127,12 +132,12 @@ class _Sender:
             return
         except SignerError as error:
             self.problem = str(error)
-            report = self._explain(request, error)
+            report = self._explain(batch, error)
         tracking.record(self.context, request.id, report)
         outcome = {"batch": request.id, "state": report.state if report else "unanswered"}
         log.info("handed %d charges to the signer", len(request.items), extra=outcome)
 
-    def _explain(self, request: Request, error: SignerError) -> BatchReport | None:
+    def _explain(self, batch: Batch, error: SignerError) -> BatchReport | None:
         """Find out what became of a request that failed. None leaves that to the tracker."""
         signer = self.context.signer
         if isinstance(error, NotSent):
@@ -142,10 +147,10 @@ class _Sender:
         if not isinstance(signer, PaycycleSigner):
             return BatchReport("unknown", error=str(error))
         try:
-            report = signer.void(request.id)
+            report = signer_questions.void(signer, batch)
         except SignerError:
             return None
-        if report.state != "voided":
+        if report is None or report.state != "voided":
             return report
         return BatchReport("voided" if isinstance(error, NoAnswer) else "refused", error=str(error))
 

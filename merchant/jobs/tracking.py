@@ -4,7 +4,10 @@ import math
 import time
 from collections import defaultdict
 
+import sqlalchemy as sa
+
 from merchant.context import Context
+from merchant.jobs import signer_questions
 from merchant.jobs.turn import Turn
 from merchant.rules import attempts, outcomes
 from merchant.rules.alerts import Alert, AlertKind
@@ -12,45 +15,55 @@ from merchant.rules.calendar import HOUR
 from merchant.rules.errors import NotAllowed
 from merchant.rules.outcomes import BatchReport, Verdict
 from merchant.rules.records import Attempt, AttemptStatus, Batch, BatchStatus, Fault
-from merchant.signer_client import PaycycleSigner, SignerError
+from merchant.signer_client import SignerError
 from merchant.storage import accounts, alerts, queries, tables
 from merchant.storage.transaction import Transaction
 
 ALERT_AFTER = HOUR
 # The gateway's last retry of a callback comes ten minutes after the first.
 CALLBACK_WINDOW = 15 * 60
+MAX_CHECK_SECONDS = 30
+STOPPED_CHECK_SECONDS = 3  # for a batch that may have to be withdrawn
 _ASK_SIGNER = (BatchStatus.SENDING, BatchStatus.TRACKING)
 
 
 def track_batches(context: Context, turn: Turn) -> None:
     with context.database.read() as tx:
-        check_at = tables.batches.c.check_at
-        due = tx.find(Batch, check_at <= (math.inf if turn.forced else time.time()))
+        stopped = signer_questions.stopped(tx)
+        due = tx.find(Batch, _is_due(context, stopped, math.inf if turn.forced else time.time()))
     trouble = None
     for batch in sorted(due, key=lambda batch: batch.id):
+        stop = batch.id in stopped
         report = None
         try:
             if batch.status in _ASK_SIGNER and not trouble:
-                report = _ask(context, batch)
+                late = context.clock.now() > batch.created_at + ALERT_AFTER
+                report = signer_questions.ask(context.signer, batch, stop=stop, late=late)
         except SignerError as error:
             trouble = error
-        record(context, batch.id, report)
+        record(context, batch.id, report, STOPPED_CHECK_SECONDS if stop else MAX_CHECK_SECONDS)
         turn.checkpoint()
     if trouble:
         raise trouble
 
 
-def _ask(context: Context, batch: Batch) -> BatchReport:
-    signer = context.signer
-    if batch.signer_kind != "paycycle" or not isinstance(signer, PaycycleSigner):
-        return BatchReport("unknown", batch.tx_hashes, error="the signer's answer was never stored")
-    if batch.status is BatchStatus.SENDING:
-        return signer.void(batch.id)
-    forgotten = BatchReport("unknown", batch.tx_hashes, error="the signer has no record of it")
-    return signer.look_up(batch.id) or forgotten
+def _is_due(context: Context, stopped: set[str], now: float) -> sa.ColumnElement[bool]:
+    id, check_at = tables.batches.c.id, tables.batches.c.check_at
+    # No check is ever set further ahead than this, unless the clock has since been put back.
+    horizon = context.settings.merchant_signer_timeout + 2 * MAX_CHECK_SECONDS
+    return sa.or_(
+        check_at <= now,
+        check_at > now + horizon,
+        sa.and_(id.in_(stopped), check_at > now + STOPPED_CHECK_SECONDS),
+    )
 
 
-def record(context: Context, batch_id: str, report: BatchReport | None) -> None:
+def record(
+    context: Context,
+    batch_id: str,
+    report: BatchReport | None,
+    check_within: float = MAX_CHECK_SECONDS,
+) -> None:
     """Apply what the signer said, if anything, then what the gateway reported about the batch."""
     with context.database.write() as tx:
         now = context.clock.now()
@@ -63,7 +76,7 @@ def record(context: Context, batch_id: str, report: BatchReport | None) -> None:
             _apply(context, tx, batch, verdicts, now)
         if batch.status not in _ASK_SIGNER:
             _apply(context, tx, batch, _reported_failures(tx, batch, now), now)
-        _schedule(tx, batch, now, report)
+        _schedule(tx, batch, now, report, check_within)
 
 
 def release(context: Context, batch_id: str) -> int:
@@ -83,7 +96,7 @@ def release(context: Context, batch_id: str) -> int:
             for account in loaded:
                 if attempt := account.open_attempt:
                     attempts.release(account, attempt)
-        _schedule(tx, batch, now, None)
+        _schedule(tx, batch, now, None, MAX_CHECK_SECONDS)
         return len(held)
 
 
@@ -147,7 +160,9 @@ def _apply(
         _alert(tx, AlertKind.CHARGE_FAILED, f"chain {batch.chain_id}", message, now)
 
 
-def _schedule(tx: Transaction, batch: Batch, now: int, report: BatchReport | None) -> None:
+def _schedule(
+    tx: Transaction, batch: Batch, now: int, report: BatchReport | None, check_within: float
+) -> None:
     """Close the batch, or set its next check and tell the operator if it is stuck."""
     columns = tables.attempts.c
     in_batch = columns.batch_id == batch.id
@@ -159,10 +174,12 @@ def _schedule(tx: Transaction, batch: Batch, now: int, report: BatchReport | Non
             alerts.solve(tx, AlertKind.CHARGE_FAILED, f"chain {batch.chain_id}")
         return
     age = time.time() - batch.sent_at
-    batch.check_at = time.time() + min(max(age / 4, 0.5), 30)
+    batch.check_at = time.time() + min(max(age / 4, 0.5), check_within)
     held = f"holding {_charges(waiting)} on chain {batch.chain_id}"
-    if report and report.state == "unknown":
+    if report and (report.state == "unknown" or (report.state == "confirmed" and report.error)):
         _alert(tx, AlertKind.OUTCOME_UNKNOWN, batch.id, f"{held}: {report.error}", now)
+    elif report and report.state == "pending" and report.mined:
+        alerts.solve(tx, AlertKind.OUTCOME_UNKNOWN, batch.id)  # the signer watches finality
     elif now > batch.created_at + ALERT_AFTER:
         whose = "signer" if batch.status in _ASK_SIGNER else "gateway"
         message = f"{held}: after an hour the {whose} has reported no outcome"

@@ -19,13 +19,17 @@ class ItemReport:
 
 @dataclass(frozen=True)
 class BatchReport:
-    """`state` is pending, confirmed, reverted, dropped, skipped or voided, as our signer says it;
-    or refused or unknown, where a request brought no batch."""
+    """`state` is pending, confirmed, reverted, dropped, skipped, voided or unknown, as our signer
+    says it; or refused or unknown, where a request brought no batch."""
 
     state: str
     hashes: list[str] = field(default_factory=list)
     items: dict[str, ItemReport] = field(default_factory=dict)  # by gateway key
     error: str = ""
+    accepted: bool = True  # some node has taken its transaction
+    mined: bool = False  # it is in a block, and waits only for finality
+    overdue: bool = False
+    withdrawn: str | None = None  # why the signer is giving it up: stop, operator or expiry
 
 
 class Verdict(NamedTuple):
@@ -46,6 +50,8 @@ def verdict(report: BatchReport, gateway_key: str) -> Verdict:
     match report.state, item.result:
         case "voided", _:
             return Verdict(AttemptStatus.VOIDED, report.error or "never signed", sent=False)
+        case "dropped", _ if report.withdrawn == "stop":
+            return Verdict(AttemptStatus.VOIDED, "withdrawn after a stop or a hold")
         case "reverted" | "dropped" | "refused", _:
             # One reason for a whole transaction does not say whose it is. Simulation will.
             return Verdict(AttemptStatus.FAILED, report.error or f"the batch was {report.state}")
@@ -56,6 +62,16 @@ def verdict(report: BatchReport, gateway_key: str) -> Verdict:
         case "unknown", _:
             return Verdict(AttemptStatus.UNKNOWN)
     return Verdict(AttemptStatus.SENT)
+
+
+def should_withdraw(report: BatchReport) -> bool:
+    """Whether to give up a batch that a stop or a hold touches.
+
+    One that is on its way into a block is left alone, since the others in it are owed.
+    """
+    if report.state != "pending" or report.mined or report.withdrawn:
+        return False
+    return report.overdue or not report.accepted
 
 
 def close(account: Account, attempt: Attempt, given: Verdict, classify: Classify) -> None:
