@@ -44,11 +44,12 @@ def tron_clock():
 
 @pytest.fixture
 def tron(tron_clock):
+    """Makes rigs. With `two_ports`, `rig.chain.solidity_url` alone serves /walletsolidity."""
     with ExitStack() as stack:
 
-        def make(*args, **options):
-            chain = stack.enter_context(tron_chain(tron_clock, block_seconds=0.02, solid_depth=2))
-            return Rig(chain, stack, *args, **options)
+        def make(*args, two_ports=False, **options):
+            chain = tron_chain(tron_clock, block_seconds=0.02, solid_depth=2, two_ports=two_ports)
+            return Rig(stack.enter_context(chain), stack, *args, **options)
 
         yield make
 
