@@ -5,7 +5,7 @@ import pytest
 import sqlalchemy as sa
 
 from merchant.storage.database import Database
-from scripts.postgres import Postgres
+from scripts.postgres import NotInstalled, Postgres
 from tests.merchant.world import World
 from tests.tools import missing
 
@@ -13,10 +13,11 @@ from tests.tools import missing
 @pytest.fixture(scope="session")
 def postgres():
     try:
-        with Postgres(durable=False) as server:
-            yield server
-    except FileNotFoundError:
+        server = Postgres(durable=False)
+    except NotInstalled:
         missing("PostgreSQL")
+    with server:
+        yield server
 
 
 @pytest.fixture(scope="session")
