@@ -3,13 +3,15 @@
 import signal
 import socket
 import threading
+from collections.abc import Iterable
 from types import TracebackType
 from typing import Any, Self
-from wsgiref.types import WSGIApplication
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from waitress import wasyncore
 from waitress.server import create_server
 
+from paycycle import request_threads
 from paycycle.config import ConfigError
 
 # Waitress reads a whole body before the app sees it. The apps' own limits are lower.
@@ -31,8 +33,13 @@ class Server:
         self.port: int = listener.getsockname()[1]
         self.url = f"http://[{host}]:{self.port}" if ":" in host else f"http://{host}:{self.port}"
         self._channels: dict[int, Any] = {}
+
+        def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+            request_threads.current.set(self._threads)
+            return app(environ, start_response)
+
         self._waitress: Any = create_server(
-            app,
+            application,
             map=self._channels,
             sockets=[listener],
             threads=threads,
@@ -40,6 +47,10 @@ class Server:
             connection_limit=500,
             asyncore_use_poll=True,
             ident=None,
+        )
+        resize = self._waitress.task_dispatcher.set_thread_count
+        self._threads: request_threads.RequestThreads = request_threads.RequestThreads(
+            threads, resize
         )
         self._thread = threading.Thread(target=self._waitress.run, name="http", daemon=True)
 
@@ -51,6 +62,7 @@ class Server:
         self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
     ) -> None:
         self._waitress.accepting = False
+        self._threads.close()
         self._waitress.task_dispatcher.shutdown(timeout=DRAIN_SECONDS)
         pulled = threading.Event()
 

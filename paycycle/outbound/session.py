@@ -5,7 +5,7 @@ import ssl
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -13,6 +13,7 @@ import requests
 import urllib3
 from requests.adapters import HTTPAdapter
 
+from paycycle import request_threads
 from paycycle.deadlines import Deadline
 from paycycle.outbound import environment
 from paycycle.outbound.connections import POOLS, Call, current_call
@@ -37,7 +38,9 @@ class Session(requests.Session):
       never read, for a caller that needs only the status and the headers.
     - A redirect is returned and not followed. Interim (1xx) replies are skipped.
     - Every failure is a `CallFailed`.
+    - A request of our own server that makes a call takes no thread from the others meanwhile.
     - With `check_address`, it connects only to addresses that have passed, so never by proxy.
+    - With `tls`, it trusts that context's authorities instead of certifi's or the environment's.
     """
 
     def __init__(
@@ -46,12 +49,13 @@ class Session(requests.Session):
         timeout: float = TIMEOUT_SECONDS,
         max_bytes: int | None = MAX_BYTES,
         check_address: Callable[[str], None] | None = None,
+        tls: ssl.SSLContext | None = None,
     ) -> None:
         super().__init__()
         self.trust_env = False  # or requests reads the environment and ~/.netrc for every call
         self.verify = environment.ca_bundle() or True
         self.headers["User-Agent"] = "paycycle"
-        self._adapter = _Adapter(timeout, max_bytes, check_address)
+        self._adapter = _Adapter(timeout, max_bytes, check_address, tls)
         for scheme in ("http://", "https://"):
             self.mount(scheme, self._adapter)
         with _sessions_lock:
@@ -63,7 +67,8 @@ class Session(requests.Session):
 
     def pause(self, seconds: float) -> None:
         """Sleep between two calls. Returns early if the session is aborted."""
-        self._adapter.aborted.wait(seconds)
+        with suppress(CallFailed), _waiting():
+            self._adapter.aborted.wait(seconds)
 
     def prepare_request(self, request: requests.Request) -> requests.PreparedRequest:
         if len(self.cookies) > MAX_COOKIES:
@@ -101,12 +106,17 @@ class _Reply(requests.Response):
 
 class _Adapter(HTTPAdapter):
     def __init__(
-        self, timeout: float, max_bytes: int | None, check_address: Callable[[str], None] | None
+        self,
+        timeout: float,
+        max_bytes: int | None,
+        check_address: Callable[[str], None] | None,
+        tls: ssl.SSLContext | None,
     ) -> None:
         super().__init__(pool_maxsize=POOL_SIZE)
         self.poolmanager.pool_classes_by_scheme = POOLS
         self.aborted = threading.Event()
         self._timeout, self._max_bytes, self._check_address = timeout, max_bytes, check_address
+        self._tls = tls
         self._proxies: dict[str, dict[str, str]] = {}
         self._in_flight: set[Deadline] = set()
         self._lock = threading.RLock()
@@ -125,6 +135,13 @@ class _Adapter(HTTPAdapter):
                     pool.close()
         super().close()
 
+    def cert_verify(self, conn: Any, url: str, verify: Any, cert: Any) -> None:
+        if self._tls is None:
+            super().cert_verify(conn, url, verify, cert)  # type: ignore[no-untyped-call]
+        elif url.lower().startswith("https"):
+            conn.ca_certs = conn.ca_cert_dir = None
+            conn.conn_kw["ssl_context"] = self._tls
+
     def proxy_manager_for(self, proxy: str, **proxy_kwargs: Any) -> Any:
         if not proxy.lower().startswith(("http://", "https://")):
             raise CallFailed("only http and https proxies are supported", never_connected=True)
@@ -139,7 +156,7 @@ class _Adapter(HTTPAdapter):
         connect, total = timeout if isinstance(timeout, tuple) else (CONNECT_SECONDS, timeout)
         total = total or self._timeout
         options["proxies"] = options.get("proxies") or self._proxies_for(request.url or "")
-        with self._call(connect, total) as call:
+        with _waiting(), self._call(connect, total) as call:
             try:
                 call.deadline.remaining()
                 response = super().send(request, timeout=total, **options)
@@ -216,6 +233,15 @@ class _Adapter(HTTPAdapter):
         else:
             words = "could not connect" if unsent else "the connection broke"
         return CallFailed(words, never_connected=unsent)
+
+
+@contextmanager
+def _waiting() -> Iterator[None]:
+    try:
+        with request_threads.waiting():
+            yield
+    except request_threads.TooManyWaiting:
+        raise CallFailed("too many calls are waiting already", never_connected=True) from None
 
 
 def _causes(error: BaseException) -> Iterator[BaseException]:

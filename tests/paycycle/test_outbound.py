@@ -1,5 +1,6 @@
 import gzip
 import socket
+import ssl
 import threading
 import time
 import traceback
@@ -256,3 +257,16 @@ def test_retry_after_is_read_as_seconds_or_as_a_date_on_the_servers_clock(value,
     response = requests.Response()
     response.headers.update({"Retry-After": value, "Date": formatdate(1_000_000, usegmt=True)})
     assert outbound.retry_after(response, at_most=120) == seconds
+
+
+def test_a_session_with_its_own_authorities_trusts_no_others(tmp_path, monkeypatch):
+    tls, authority = self_signed(tmp_path)
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(authority))
+    with Peer(replying(OK), tls) as peer:
+        with outbound.Session(tls=ssl.create_default_context(cafile=authority)) as trusting:
+            assert trusting.get(peer.url).text == "ok"
+        with (
+            outbound.Session(tls=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)) as wary,
+            pytest.raises(outbound.CallFailed, match="not trusted"),
+        ):
+            wary.get(peer.url)
