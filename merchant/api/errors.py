@@ -3,7 +3,6 @@
 import logging
 
 from flask import Response
-from sqlalchemy.exc import OperationalError
 from werkzeug.exceptions import HTTPException
 
 from merchant.api.idempotency import Answer
@@ -11,6 +10,7 @@ from merchant.gateway.errors import GatewayError
 from merchant.resources import Error, ErrorDetail
 from merchant.rules.errors import NotAllowed, NotFound, RuleError
 from merchant.storage import database
+from merchant.storage.outages import is_outage
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ def answer_for(error: Exception) -> Answer:
         case HTTPException():
             code = error.name.lower().replace(" ", "_")
             return _answer(error.code or 500, code, error.description or error.name)
-        case OperationalError():
+        case _ if is_outage(error):
             log.error("the database is unavailable: %s", database.describe(error))
             return _answer(503, "database_unavailable", "the database is unavailable; try again")
     log.error("a request failed", exc_info=error)

@@ -12,6 +12,7 @@ import sqlalchemy as sa
 from merchant.ops.errors import OpsError
 from merchant.storage import tables
 from merchant.storage.database import Database
+from merchant.storage.patience import BULK_SECONDS, waiting_at_most
 from merchant.storage.transaction import Transaction
 
 ROWS_AT_A_TIME = 2000
@@ -49,6 +50,7 @@ def require_unused(path: Path) -> None:
                 raise OpsError(f"{path} is in use; stop `serve` and `worker` first") from None
 
 
+@waiting_at_most(BULK_SECONDS)
 def copy(source: Transaction, target: Transaction) -> dict[str, int]:
     """Fill an empty database, read it back to compare, and return each table's count."""
     _claim_empty(target)

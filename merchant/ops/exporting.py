@@ -12,6 +12,7 @@ from merchant.rules import timeline
 from merchant.rules.money import from_units
 from merchant.rules.records import Customer, Payment, Plan, Subscription
 from merchant.storage import accounts
+from merchant.storage.patience import BULK_SECONDS, waiting_at_most
 from merchant.storage.tables import TABLE_OF
 from merchant.storage.transaction import Condition, Transaction
 
@@ -42,6 +43,7 @@ _CONVERTED = re.compile(
 )
 
 
+@waiting_at_most(BULK_SECONDS)
 def write(
     context: Context, what: str, format: str, out: TextIO, since: int | None, until: int | None
 ) -> int:

@@ -1,6 +1,7 @@
 """Open alerts. Raising one that is already open only refreshes its message."""
 
 import logging
+from dataclasses import replace
 
 from merchant import views
 from merchant.rules.alerts import Alert, AlertKind
@@ -11,8 +12,13 @@ from merchant.storage.transaction import Condition, Transaction, columns_of
 
 log = logging.getLogger(__name__)
 
+LONGEST_MESSAGE = 2000
+LONGEST_SUBJECT = 300
+
 
 def raise_alert(tx: Transaction, alert: Alert) -> None:
+    subject, message = _storable(alert.subject, LONGEST_SUBJECT), _storable(alert.message)
+    alert = replace(alert, subject=subject, message=message)
     if tx.insert_if_absent(alerts, columns_of(alert)):
         log.warning(alert.message, extra={"alert": alert.kind, "subject": alert.subject})
         data = views.alert(alert)
@@ -33,7 +39,7 @@ def report(
     """Keep an alert open exactly while there is a problem. Writes only if that changes anything."""
     with database.read() as tx:
         open_alerts = tx.find(Alert, *_named(kind, subject))
-    if [alert.message for alert in open_alerts] == ([problem] if problem else []):
+    if [alert.message for alert in open_alerts] == ([_storable(problem)] if problem else []):
         return
     with database.write() as tx:
         if problem:
@@ -43,4 +49,9 @@ def report(
 
 
 def _named(kind: AlertKind, subject: str) -> tuple[Condition, Condition]:
-    return alerts.c.kind == kind, alerts.c.subject == subject
+    return alerts.c.kind == kind, alerts.c.subject == _storable(subject, LONGEST_SUBJECT)
+
+
+def _storable(text: str, longest: int = LONGEST_MESSAGE) -> str:
+    """An alert may quote the very text that the database has just refused."""
+    return text[:longest].replace("\0", "?").encode(errors="replace").decode()

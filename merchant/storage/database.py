@@ -1,15 +1,18 @@
 """Connections and transactions. A commit that has returned is on disk."""
 
+import os
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import Any, Self
 
 import sqlalchemy as sa
 
 from merchant.storage import migrate
+from merchant.storage.patience import BULK_SECONDS, waiting_at_most
 from merchant.storage.transaction import Transaction
 from paycycle.config import ConfigError
 
@@ -20,16 +23,13 @@ class Database:
     def __init__(self, url: str) -> None:
         self.is_sqlite = url.startswith("sqlite")
         try:
-            self.engine = _sqlite_engine(url) if self.is_sqlite else _postgres_engine(url)
+            self.engine = _sqlite_engine(url) if self.is_sqlite else _postgres().create_engine(url)
         except ImportError:
             raise ConfigError("PostgreSQL needs the extra: install paycycle[postgres]") from None
         except (sa.exc.ArgumentError, ValueError):
             raise ConfigError("MERCHANT_DATABASE_URL is not a valid database URL") from None
         # SQLite's own waiting is a sleep and retry, so this process's writers queue here instead.
-        lock: Callable[[], AbstractContextManager[Any]] = (
-            threading.Lock if self.is_sqlite else nullcontext
-        )
-        self._queue, self._writer = lock(), lock()
+        self._queue, self._writer = threading.Lock(), threading.Lock()
 
     @classmethod
     def open(cls, url: str) -> Self:
@@ -39,7 +39,7 @@ class Database:
             with database.read() as tx:
                 current = migrate.is_current(tx)
             if not current:
-                with database.write() as tx:
+                with waiting_at_most(BULK_SECONDS), database.write() as tx:
                     migrate.upgrade(tx)
         except (sa.exc.DBAPIError, ConfigError) as error:
             database.close()
@@ -65,19 +65,40 @@ class Database:
 
         An `urgent` one skips the queue, and waits only for the transaction in progress.
         """
-        queue = nullcontext() if urgent else self._queue
-        with queue, self._writer, self.engine.begin() as connection:
+        with self._turn_to_write(urgent), self.engine.begin() as connection:
             if self.is_sqlite:
                 # A deferred transaction that reads first fails at once if another has written.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                _postgres().begin_writing(connection)
             tx = Transaction(connection)
             yield tx
             tx.flush()
+
+    @contextmanager
+    def _turn_to_write(self, urgent: bool) -> Iterator[None]:
+        if not self.is_sqlite:
+            yield
+            return
+        give_up_at = time.monotonic() + BUSY_SECONDS
+        queue = nullcontext() if urgent else _held(self._queue, give_up_at)
+        with queue, _held(self._writer, give_up_at):
+            yield
 
 
 def describe(error: Exception) -> str:
     """The driver's first line, without SQLAlchemy's copy of the statement."""
     return str(getattr(error, "orig", error)).strip().partition("\n")[0]
+
+
+@contextmanager
+def _held(lock: "threading.Lock", give_up_at: float) -> Iterator[None]:
+    if not lock.acquire(timeout=max(give_up_at - time.monotonic(), 0)):
+        raise sa.exc.OperationalError(None, None, sqlite3.OperationalError("database is locked"))
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _sqlite_engine(url: str) -> sa.Engine:
@@ -90,8 +111,16 @@ def _sqlite_engine(url: str) -> sa.Engine:
         pool_use_lifo=True,  # the last one used still has its page cache
         hide_parameters=True,
     )
+    sa.event.listen(engine, "do_connect", _create_privately)
     sa.event.listen(engine, "connect", _configure_sqlite)
     return engine
+
+
+def _create_privately(_dialect: object, _record: object, args: Any, options: Any) -> None:
+    """SQLite would let everyone read a new file. Its log and index then copy this one's mode."""
+    if not options.get("uri"):
+        with suppress(OSError):  # it exists, or SQLite is about to say why it cannot
+            os.close(os.open(Path(args[0]).resolve(), os.O_CREAT | os.O_EXCL, 0o600))
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
@@ -109,14 +138,7 @@ def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
     connection.execute("PRAGMA foreign_keys = ON")
 
 
-def _postgres_engine(url: str) -> sa.Engine:
-    # The timeout frees the row locks of a host that vanished in the middle of a transaction.
-    session = "-c synchronous_commit=on -c idle_in_transaction_session_timeout=300s"
-    return sa.create_engine(
-        url,
-        connect_args={"connect_timeout": 10, "options": session},
-        pool_size=8,
-        max_overflow=-1,  # a thread uses one at a time, so none need ever wait for the pool
-        pool_pre_ping=True,
-        hide_parameters=True,
-    )
+def _postgres() -> Any:
+    from merchant.storage import postgres  # its driver is an extra
+
+    return postgres

@@ -3,9 +3,12 @@
 import threading
 from dataclasses import dataclass
 
+from sqlalchemy.exc import DBAPIError
+
 from merchant.rules.alerts import AlertKind
 from merchant.storage import alerts
 from merchant.storage.database import Database
+from merchant.storage.outages import is_outage
 from merchant.storage.tables import callbacks
 from merchant.storage.transaction import Transaction
 
@@ -39,14 +42,21 @@ class Inbox:
             group = [entry, *(other for other in self._queue if other is not entry)]
             self._queue, self._writing = [], True
         try:
-            with self._database.write(urgent=True) as tx:
-                tx.execute(_INSERT, [{"body": e.body, "received_at": e.received_at} for e in group])
-            for written in group:
-                written.stored = True
+            self._write(group)
+        except DBAPIError as error:
+            if len(group) == 1 or is_outage(error):
+                raise
+            self._write([entry])  # the one that was refused may be another's
         finally:
             with self._changed:
                 self._writing = False
                 self._changed.notify_all()
+
+    def _write(self, group: list[_Entry]) -> None:
+        with self._database.write(urgent=True) as tx:
+            tx.execute(_INSERT, [{"body": e.body, "received_at": e.received_at} for e in group])
+        for written in group:
+            written.stored = True
 
 
 def replay_set_aside(tx: Transaction) -> int:
