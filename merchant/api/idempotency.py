@@ -12,6 +12,8 @@ from merchant.rules.ids import new_id
 from merchant.storage.records import IdempotencyKey
 from merchant.storage.tables import idempotency_keys as keys
 from merchant.storage.transaction import Transaction, columns_of
+from merchant.vault import WrongKey
+from paycycle import request_threads
 
 HEADER = "Idempotency-Key"
 MAX_LENGTH = 255
@@ -60,11 +62,31 @@ def begin(context: Context, key: str, path: str, body: dict[str, Any]) -> Claim 
                 "idempotency_key_reused", "this key was used for another request", HEADER
             )
         if earlier and earlier.status_code and earlier.reply:
-            return Answer(earlier.status_code, context.vault.open(earlier.reply))
+            return Answer(earlier.status_code, _open(context, earlier.reply))
         if earlier and earlier.locked_until > time.time():
-            time.sleep(0.05)
+            _wait_a_moment()
         elif _take(claim, fingerprint):
             return claim
+
+
+def _open(context: Context, reply: str) -> str:
+    try:
+        return context.vault.open(reply)
+    except WrongKey:
+        message = (
+            "this request has been answered already and was not repeated, but the answer was stored"
+            " under another MERCHANT_SECRET_KEY; put that one in MERCHANT_PREVIOUS_SECRET_KEY"
+        )
+        raise NotAllowed("idempotency_reply_unreadable", message, HEADER) from None
+
+
+def _wait_a_moment() -> None:
+    """The request that has the key may be waiting for the gateway, and so then is this one."""
+    try:
+        with request_threads.waiting():
+            time.sleep(0.05)
+    except request_threads.TooManyWaiting:
+        raise NotAllowed("idempotency_key_in_use", "it is still being answered", HEADER) from None
 
 
 def _take(claim: Claim, fingerprint: str) -> bool:
