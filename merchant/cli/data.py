@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 
 from merchant.cli.base import Time, env_file_option, opened, printable
+from paycycle.wording import counted
 
 PROGRESS_EVERY = 500
 
@@ -46,6 +47,13 @@ def import_(
         plan_ids=plan,
         not_before=not_before or 0,
     )
+    if cancelled:
+        count = len(options.cancelled)
+        click.echo(f"Read {counted(count, 'cancelled ID')} from {printable(cancelled)}.")
+        if not count:
+            click.echo(
+                "Warning: that file holds no ID, so nobody is adopted as cancelled.", err=True
+            )
     counts, due = Counter[str](), 0
     with opened(env_file, existing=True) as context:
         for outcome in importing.run(context, options):

@@ -1,5 +1,6 @@
 """Adopting the subscriptions that exist at the gateway and not here."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -32,6 +33,8 @@ from paycycle.config import open_text
 # Small enough that one transaction keeps a callback waiting for a moment only.
 ROWS_PER_TRANSACTION = 100
 IDS_SHOWN = 20
+# After a `#`: a word with a digit in it that follows at once, or a number that stands alone.
+_LOOKS_LIKE_AN_ID = re.compile(r"""[\w-]*\d|\s*\d+["',;\s]*$""")
 
 
 @dataclass(frozen=True)
@@ -95,12 +98,21 @@ def _checked_pages(context: Context, options: Options) -> Iterable[Page[Report]]
 
 
 def read_ids(path: Path) -> set[str]:
-    """Gateway IDs, one to a line."""
+    """Gateway IDs, one to a line. `#` starts a comment."""
     keys = set()
     with open_text(path) as lines:
         for number, line in enumerate(lines, 1):
-            if text := line.partition("#")[0].strip().strip("\"',; "):
-                keys.add(parse_id(text, f"{path}: line {number}"))
+            before, _, comment = line.partition("#")
+            source, text = f"{path}: line {number}", before.strip().strip("\"',; ")
+            in_place_of_an_id = not text or before.rstrip(" \t\"'").endswith((",", ";"))
+            if in_place_of_an_id and _LOOKS_LIKE_AN_ID.match(comment):
+                # Taken for a comment, it would leave a customer who has cancelled to be billed.
+                raise OpsError(
+                    f"{source}: {line.strip()!a:.80} could be an ID or a comment;"
+                    " remove the # or, to leave the line out, delete it"
+                )
+            if text:
+                keys.add(parse_id(text, source))
     return keys
 
 

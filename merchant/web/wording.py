@@ -8,12 +8,12 @@ from urllib.parse import urlsplit
 from markupsafe import Markup, escape
 
 from merchant import views
-from merchant.rules.calendar import DAY, HOUR, iso, utc
+from merchant.rules.calendar import iso, utc
 from merchant.rules.money import from_units
 from merchant.rules.records import Customer, Plan
 from merchant.settings import Settings
-
-_SPANS = ((DAY, "day"), (HOUR, "hour"), (60, "minute"), (1, "second"))
+from paycycle.wording import counted as counted
+from paycycle.wording import span as span
 
 
 def amount(units: int, decimals: int) -> str:
@@ -43,15 +43,6 @@ def rhythm(plan: Plan) -> str:
 
 def price(plan: Plan) -> str:
     return f"{money(plan.amount, plan)} {rhythm(plan)}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def span(seconds: float) -> str:
-    size, unit = next((each for each in _SPANS if seconds >= each[0]), _SPANS[-1])
-    return counted(max(int(seconds // size), 0), unit)
 
 
 def ago(seconds: float) -> str:
