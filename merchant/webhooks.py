@@ -1,35 +1,44 @@
 """Posting one event to one endpoint, signed to the Standard Webhooks spec."""
 
 import base64
-import http.client
 import ipaddress
 import secrets
 import socket
 import ssl
-import threading
 from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from standardwebhooks import Webhook
 
+from paycycle import outbound
+from paycycle.outbound.environment import ca_bundle
+
 TIMEOUT_SECONDS = 15
+LONGEST_PAUSE_SECONDS = 6 * 3600
 
 _NAT64 = ipaddress.ip_network("64:ff9b::/96")
-# Cloud metadata services that are not link-local.
-_METADATA = {ipaddress.ip_address("fd00:ec2::254"), ipaddress.ip_address("100.100.100.200")}
+# Cloud metadata services that are not link-local: AWS, Google, Oracle, Alibaba and Azure.
+_METADATA = set(
+    map(
+        ipaddress.ip_address,
+        ("fd00:ec2::254", "fd20:ce::254", "fd00:c1::a9fe:a9fe", "100.100.100.200", "168.63.129.16"),
+    )
+)
 
 
-class ForbiddenTarget(ValueError):
+class ForbiddenTarget(outbound.AddressRefused):
     pass
 
 
 class Result(NamedTuple):
     status_code: int | None
     error: str | None
+    retry_after: float | None = None
 
 
 def new_secret() -> str:
@@ -73,54 +82,27 @@ def post(url: str, signing_secrets: Sequence[str], event_id: str, body: str) -> 
     signatures = (Webhook(secret).sign(event_id, now, body) for secret in signing_secrets)
     headers = {
         "Content-Type": "application/json",
-        "User-Agent": "paycycle",
         "webhook-id": event_id,
         "webhook-timestamp": str(int(now.timestamp())),
         "webhook-signature": " ".join(signatures),
     }
-    try:
-        status = _request(url, headers, body.encode())
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        return Result(None, ascii(str(error) or type(error).__name__)[1:-1][:200])
-    return Result(status, None if 200 <= status < 300 else f"HTTP {status}")
-
-
-def _request(url: str, headers: dict[str, str], body: bytes) -> int:
-    """http.client follows no redirect, and lets us connect to the very address that we checked."""
-    parts = urlsplit(url)
-    host, secure = parts.hostname or "", parts.scheme == "https"
-    with ExitStack() as stack:
-        sock = stack.enter_context(_connect(host, parts.port or (443 if secure else 80)))
-        # A socket's timeout is per read, which an endpoint could stretch by trickling bytes.
-        deadline = threading.Timer(TIMEOUT_SECONDS, _cut, [stack.enter_context(sock.dup())])
-        deadline.start()
-        stack.callback(deadline.cancel)
-        connection = stack.enter_context(closing(http.client.HTTPConnection(host)))
-        connection.sock = _tls().wrap_socket(sock, server_hostname=host) if secure else sock
-        target = parts._replace(scheme="", netloc="", fragment="", path=parts.path or "/").geturl()
-        connection.request("POST", target, body, {"Host": parts.netloc, **headers})
-        with connection.getresponse() as response:
-            return response.status
-
-
-def _connect(host: str, port: int) -> socket.socket:
-    found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-    *others, last = addresses = [str(entry[4][0]) for entry in found]
-    for address in addresses:
-        check_address(address)
-    for address in others[:3]:
-        with suppress(OSError):
-            sock = socket.create_connection((address, port), TIMEOUT_SECONDS / 5)
-            sock.settimeout(TIMEOUT_SECONDS)
-            return sock
-    return socket.create_connection((last, port), TIMEOUT_SECONDS)
-
-
-def _cut(sock: socket.socket) -> None:
-    with suppress(OSError):
-        sock.shutdown(socket.SHUT_RDWR)
+    with outbound.Session(max_bytes=None, check_address=check_address, tls=_tls()) as session:
+        try:
+            reply = session.post(url, body.encode(), headers=headers, timeout=TIMEOUT_SECONDS)
+        except outbound.CallFailed as error:
+            return Result(None, str(error))
+    status = reply.status_code
+    if 200 <= status < 300:
+        return Result(status, None)
+    wait = outbound.retry_after(reply, at_most=LONGEST_PAUSE_SECONDS)
+    return Result(status, f"HTTP {status}", wait)
 
 
 @cache
 def _tls() -> ssl.SSLContext:
-    return ssl.create_default_context()
+    """The system's authorities, where a private backend's usually is, and any bundle besides."""
+    context = ssl.create_default_context()
+    if bundle := ca_bundle():
+        with suppress(OSError):  # the gateway's calls fail on it too, and name it
+            context.load_verify_locations(*((None, bundle) if Path(bundle).is_dir() else (bundle,)))
+    return context

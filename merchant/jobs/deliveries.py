@@ -1,18 +1,21 @@
 """Sending the outbox. Each endpoint has a thread of its own, so a slow one delays only itself."""
 
 import logging
+import math
 import threading
 import time
+from dataclasses import asdict, dataclass
 
 from merchant import webhooks
 from merchant.context import Context
+from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import HOUR
-from merchant.storage import alerts
+from merchant.storage import alerts, controls
 from merchant.storage.records import Delivery, Endpoint, Event
 from merchant.storage.tables import deliveries, endpoints
-from merchant.storage.transaction import Transaction
+from merchant.storage.transaction import Condition, Transaction
 from merchant.vault import WrongKey
 
 log = logging.getLogger(__name__)
@@ -21,6 +24,33 @@ log = logging.getLogger(__name__)
 RETRY_SECONDS = (5, 60, 300, 1800, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR)
 ALERT_AFTER_TRIES = 3
 LEASE_SECONDS = 3 * webhooks.TIMEOUT_SECONDS
+# After a 429 that names no time, the endpoint's other deliveries wait this long at most.
+THROTTLED_SECONDS = 60
+# An endpoint that asks for a longer pause is as good as failing.
+ALERT_AFTER_PAUSE = 300
+
+
+@dataclass
+class _Trouble:
+    """How an endpoint has fared since its last success, whichever deliveries were tried."""
+
+    failures: int = 0
+    paused_at: int = 0
+    paused_until: int = 0
+
+    @classmethod
+    def of(cls, tx: Transaction, endpoint: Endpoint) -> "_Trouble":
+        """An endpoint that has been given another URL starts afresh."""
+        url, values = controls.get(tx, f"endpoint {endpoint.id}") or (None, {})
+        return cls(**values) if url == endpoint.url else cls()
+
+    def save(self, tx: Transaction, endpoint: Endpoint) -> None:
+        value = [endpoint.url, asdict(self)] if self.failures else None
+        controls.put(tx, f"endpoint {endpoint.id}", value)
+
+    def is_paused(self, now: int) -> bool:
+        # A pause that begins in the future was set by a clock that was ahead.
+        return self.paused_at - LEASE_SECONDS <= now < self.paused_until
 
 
 class Courier:
@@ -30,30 +60,37 @@ class Courier:
     def dispatch(self, context: Context, turn: Turn) -> None:
         self._threads = {id: thread for id, thread in self._threads.items() if thread.is_alive()}
         with context.database.read() as tx:
-            free = tx.find(Endpoint, endpoints.c.enabled, endpoints.c.busy_until < time.time())
-            ready = [each.id for each in free if _next_due(tx, each.id, context.clock.now())]
+            free = tx.find(Endpoint, endpoints.c.enabled, _is_free())
+            ready = [each.id for each in free if _next_due(tx, turn, each, context.clock.now())]
         for id in ready:
             if id not in self._threads:
                 self._threads[id] = threading.Thread(target=_drain, args=(context, turn, id))
                 self._threads[id].start()
         if turn.forced:
             self.join()
+        set_aside.report_resting(context, turn, "delivery")
 
     def join(self) -> None:
         for thread in self._threads.values():
             thread.join()
 
 
+def _is_free() -> Condition:
+    """A lease that ends further off than any can was set by a clock that was ahead."""
+    now, until = time.time(), endpoints.c.busy_until
+    return (until < now) | (until > now + 2 * LEASE_SECONDS)
+
+
 def _drain(context: Context, turn: Turn, endpoint_id: str) -> None:
     this = endpoints.update().where(endpoints.c.id == endpoint_id)
     try:
         with context.database.write() as tx:
-            free = this.where(endpoints.c.busy_until < time.time())
+            free = this.where(_is_free())
             if not tx.execute(free.values(busy_until=time.time() + LEASE_SECONDS)).rowcount:
                 return
         # Only what is due now, so that a failing endpoint cannot keep one run going for ever.
         now = context.clock.now()
-        while not turn.stop.is_set() and _deliver_next(context, endpoint_id, now):
+        while not turn.stop.is_set() and _deliver_next(context, turn, endpoint_id, now):
             pass
         with context.database.write() as tx:
             tx.execute(this.values(busy_until=0))
@@ -61,10 +98,11 @@ def _drain(context: Context, turn: Turn, endpoint_id: str) -> None:
         log.exception("could not deliver to %s; its lease will run out", endpoint_id)
 
 
-def _deliver_next(context: Context, endpoint_id: str, due_by: int) -> bool:
+def _deliver_next(context: Context, turn: Turn, endpoint_id: str, due_by: int) -> bool:
     with context.database.read() as tx:
-        endpoint, delivery = tx.get(Endpoint, endpoint_id), _next_due(tx, endpoint_id, due_by)
-        if not (endpoint and endpoint.enabled and delivery):
+        endpoint = tx.get(Endpoint, endpoint_id)
+        delivery = _next_due(tx, turn, endpoint, due_by) if endpoint and endpoint.enabled else None
+        if not (endpoint and delivery):
             return False
         event = tx.require(Event, delivery.event_id)
     sealed = [endpoint.secret]
@@ -75,7 +113,9 @@ def _deliver_next(context: Context, endpoint_id: str, due_by: int) -> bool:
         result = webhooks.post(endpoint.url, secrets, event.id, event.body)
     except WrongKey as error:
         result = webhooks.Result(None, str(error))
-    with context.database.write() as tx:
+    if result.status_code is None and turn.stop.is_set():
+        return False  # we cut it short ourselves, which is no failure of the endpoint's
+    with set_aside.on_failure(turn, delivery.id), context.database.write() as tx:
         _record(tx, endpoint_id, delivery.id, result, context.clock.now())
     return True
 
@@ -88,20 +128,26 @@ def _record(
     if not (endpoint and delivery):
         return  # deleted meanwhile
     endpoint.busy_until = time.time() + LEASE_SECONDS
-    delivery.attempts = [*delivery.attempts, {"at": now, **result._asdict()}]
-    tries = len(delivery.attempts)
+    attempt = {"at": now, "status_code": result.status_code, "error": result.error}
+    delivery.attempts = [*delivery.attempts, attempt]
+    tries, trouble = len(delivery.attempts), _Trouble.of(tx, endpoint)
     if result.error is None:
         delivery.status, delivery.next_attempt_at = "delivered", None
+        if trouble.failures:
+            _Trouble().save(tx, endpoint)
         alerts.solve(tx, AlertKind.WEBHOOK_FAILING, endpoint.id)
         return
+    pause = _pause_asked_for(result, trouble)
+    _Trouble(trouble.failures + 1, now, now + pause).save(tx, endpoint)
     if tries > len(RETRY_SECONDS):
         delivery.status, delivery.next_attempt_at = "failed", None
     else:
-        delivery.next_attempt_at = now + RETRY_SECONDS[tries - 1]
+        delivery.next_attempt_at = now + max(RETRY_SECONDS[tries - 1], pause)
     gone = result.status_code == 410  # the Standard Webhooks way to unsubscribe
     endpoint.enabled = endpoint.enabled and not gone
-    # An alert is an event too, and one about failing to deliver an alert would feed itself.
-    if gone or (tries >= ALERT_AFTER_TRIES and delivery.event_type != "operator.alert"):
+    failing = trouble.failures + 1 >= ALERT_AFTER_TRIES or pause > ALERT_AFTER_PAUSE
+    # An alert is an event too, and one about failing to deliver just that alert would feed itself.
+    if gone or failing or (tries >= ALERT_AFTER_TRIES and delivery.event_type != "operator.alert"):
         state = "was disabled" if gone else "is failing"
         message = f"{webhooks.origin(endpoint.url)} {state}: {result.error}"
         alert = Alert(
@@ -110,9 +156,19 @@ def _record(
         alerts.raise_alert(tx, alert)
 
 
-def _next_due(tx: Transaction, endpoint_id: str, now: int) -> Delivery | None:
-    due = deliveries.c.endpoint_id == endpoint_id, deliveries.c.next_attempt_at <= now
+def _pause_asked_for(result: webhooks.Result, earlier: _Trouble) -> int:
+    if result.retry_after is not None:
+        return math.ceil(result.retry_after)
+    if result.status_code == 429:
+        return min(RETRY_SECONDS[0] << min(earlier.failures, 10), THROTTLED_SECONDS)
+    return 0
+
+
+def _next_due(tx: Transaction, turn: Turn, endpoint: Endpoint, now: int) -> Delivery | None:
+    due = [deliveries.c.endpoint_id == endpoint.id, deliveries.c.next_attempt_at <= now]
+    if resting := set_aside.resting(turn):
+        due.append(deliveries.c.id.not_in(resting))
     found = tx.find(
         Delivery, *due, order_by=[deliveries.c.next_attempt_at, deliveries.c.id], limit=1
     )
-    return found[0] if found else None
+    return found[0] if found and not _Trouble.of(tx, endpoint).is_paused(now) else None

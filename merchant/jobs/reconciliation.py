@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from merchant.context import Context
 from merchant.gateway.client import Page
 from merchant.gateway.errors import WireError
+from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules import reports
 from merchant.rules.alerts import Alert, AlertKind
@@ -20,6 +21,7 @@ class Survey:
 
     wanted: Collection[str]
     current: set[str] = field(default_factory=set)  # wanted keys whose row is now applied
+    set_aside: set[str] = field(default_factory=set)
     unknown: int = 0
     first_unknown: str | None = None
     unreadable: int = 0
@@ -89,8 +91,7 @@ def _apply_page(context: Context, turn: Turn, rows: list[Report], survey: Survey
             news.append((authorization.subscription_id, row))
     for _, row in turn.in_chunks(news, lambda chunk: _apply_rows(context, chunk)):
         survey.current.discard(row.key)
-        problem = f"the row of gateway subscription {row.key} could not be applied"
-        context.report(AlertKind.JOB_FAILED, f"row {row.key}", problem)
+        survey.set_aside.add(row.key)
 
 
 def _apply_rows(context: Context, news: Sequence[tuple[str, Report]]) -> None:
@@ -125,11 +126,12 @@ def _lapse(context: Context, turn: Turn, links: list[Authorization]) -> None:
             for link in chunk:
                 reports.lapse(by_id[link.subscription_id], link.id)
 
-    turn.in_chunks(links, lapse)
+    set_aside.report(context, "link", [link.id for link in turn.in_chunks(links, lapse)])
 
 
 def _report(context: Context, survey: Survey) -> None:
     _report_unreadable(context, survey)
+    set_aside.report(context, "gateway subscription", survey.set_aside)
     unknown = (
         f"{survey.unknown} approved at the gateway are not ours, such as {survey.first_unknown}"
     )

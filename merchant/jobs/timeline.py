@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from merchant.context import Context
+from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.storage import accounts
 from merchant.storage.tables import subscriptions
@@ -18,5 +19,4 @@ def advance_subscriptions(context: Context, turn: Turn) -> None:
     with context.database.read() as tx:
         awake = subscriptions.c.wake_at <= context.clock.now()
         ids = sorted(tx.execute(sa.select(subscriptions.c.id).where(awake)).scalars())
-    if failed := turn.in_chunks(ids, advance):
-        raise RuntimeError(f"could not advance {', '.join(failed[:10])}")
+    set_aside.work_through(context, turn, "subscription", ids, advance)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from sqlalchemy.exc import OperationalError
+from merchant.storage import database
+from merchant.storage.outages import is_outage
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -24,6 +25,8 @@ class Turn:
     forced: bool = False  # `run-once`: look at everything, whatever its timer says
     stop: threading.Event = field(default_factory=threading.Event)
     heartbeat: Callable[[], None] = lambda: None
+    # The records that the job has set aside, and when each is next tried, by the monotonic clock.
+    resting: dict[str, float] = field(default_factory=dict)
 
     def checkpoint(self) -> None:
         """Call between steps, where nothing is in hand."""
@@ -47,12 +50,20 @@ class Turn:
         return failed
 
 
+def log_failure(name: str, error: Exception) -> None:
+    """For an error that ends one round of a thread which then tries again."""
+    if is_outage(error):
+        log.error("the database is unavailable: %s", database.describe(error))
+    else:
+        log.error("could not run the %s job", name, exc_info=error)
+
+
 def _succeeds(chunk: Sequence[T], work: Callable[[Sequence[T]], object]) -> bool:
     try:
         work(chunk)
-    except OperationalError:
-        raise  # the database is at fault, not the records
-    except Exception:
+    except Exception as error:
+        if is_outage(error):
+            raise  # the database is at fault, not the records
         log.exception("could not process %d records", len(chunk))
         return False
     return True

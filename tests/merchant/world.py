@@ -183,7 +183,7 @@ class World:
         worker = Worker(self.context)
         worker.jobs = [job for job in worker.jobs if not names or job.name in names]
         problems = worker.run_once()
-        assert AlertKind.JOB_FAILED not in self.alerts()
+        assert not {AlertKind.JOB_FAILED, AlertKind.RECORD_SET_ASIDE} & self.alerts().keys()
         return problems
 
     def land(self, failures=None, amount=stubs.PRICE):
