@@ -12,6 +12,7 @@ from merchant.api.blueprint import api_blueprint, require_bearer
 from merchant.api.callbacks import callback_blueprint
 from merchant.api.errors import error_response
 from merchant.context import Context
+from merchant.health import misspellings, problems
 from merchant.metrics import Metrics
 from merchant.settings import Settings
 from merchant.web.blueprint import error_page, is_page, register_pages
@@ -23,6 +24,7 @@ def create_app(context: Context | None = None) -> Flask:
     if context is None:
         loaded = Settings.load()
         logs.configure(loaded.secrets)
+        misspellings.warn()
         context = Context.open(loaded)
         # A server that forks after loading the app must not hand its children our connections.
         context.database.close()
@@ -41,6 +43,12 @@ def create_app(context: Context | None = None) -> Flask:
         with context.database.read() as tx:
             tx.execute(sa.select(1))
         return {"status": "ok"}
+
+    @app.get("/healthz/billing")
+    def billing_health() -> tuple[dict[str, object], int, dict[str, str]]:
+        wrong = problems.names(context.health.problems(paced=True))
+        body: dict[str, object] = {"status": "failing" if wrong else "ok", "problems": wrong}
+        return body, 503 if wrong else 200, {"Cache-Control": "no-store"}
 
     @app.get("/metrics")
     def serve_metrics() -> Response:

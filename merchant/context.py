@@ -1,10 +1,13 @@
 """The parts that routes, jobs and commands work with, built once from the settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Self
 
 from merchant.gateway.client import GatewayClient
 from merchant.gateway.profile import Profile
+from merchant.health.check import HealthCheck
+from merchant.health.clock_guard import ClockGuard, GuardedClock
 from merchant.rules.alerts import AlertKind
 from merchant.settings import Settings
 from merchant.signer_client import PaycycleSigner, VendorSigner
@@ -23,17 +26,21 @@ class Context:
     gateway: GatewayClient
     signer: PaycycleSigner | VendorSigner
     vault: Vault
+    clock_guard: ClockGuard = field(default_factory=ClockGuard)
 
     @classmethod
     def open(cls, settings: Settings) -> Self:
         profile = Profile.load(settings.pay_profile)
-        clock_file = settings.merchant_test_clock
+        gateway = gateway_for(settings, profile)
+        guard = ClockGuard(settings.merchant_max_clock_skew)
+        gateway.session.hooks["response"].append(guard.note_reply)
         return cls(
             settings=settings,
             profile=profile,
-            clock=FileClock(clock_file) if clock_file else SystemClock(),
+            clock=GuardedClock(clock_for(settings), guard),
+            clock_guard=guard,
             database=Database.open(settings.merchant_database_url),
-            gateway=gateway_for(settings, profile),
+            gateway=gateway,
             signer=signer_for(settings, profile),
             vault=Vault(
                 "stored secrets",
@@ -41,6 +48,10 @@ class Context:
                 settings.merchant_previous_secret_key,
             ),
         )
+
+    @cached_property
+    def health(self) -> HealthCheck:
+        return HealthCheck(self.database, self.settings, self.clock)
 
     def close(self) -> None:
         self.signer.close()
@@ -50,6 +61,11 @@ class Context:
     def report(self, kind: AlertKind, subject: str, problem: str | None) -> None:
         """Open an alert for `problem`, or close it if there is none."""
         alerts.report(self.database, kind, subject, problem, self.clock.now())
+
+
+def clock_for(settings: Settings) -> Clock:
+    clock_file = settings.merchant_test_clock
+    return FileClock(clock_file) if clock_file else SystemClock()
 
 
 def gateway_for(settings: Settings, profile: Profile) -> GatewayClient:

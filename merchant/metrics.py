@@ -9,6 +9,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from merchant.context import Context
+from merchant.health.problems import WORKED_OUT
 from merchant.rules.alerts import AlertKind
 from merchant.rules.records import Status
 from merchant.storage import tables
@@ -30,12 +31,24 @@ class Metrics(Collector):
         self.callbacks_refused = callbacks.labels("refused")
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
+        problems = self._context.health.problems()
+        names = {problem.name for problem in problems}
+        yield GaugeMetricFamily(f"{PREFIX}healthy", "1 while billing works", int(not problems))
+        yield _labelled("problem", "What stops or delays billing", "name", dict.fromkeys(names, 1))
+        # The count of these is taken from the check, since no worker may be there to store them.
+        worked_out = {kind: sum(each.kind is kind for each in problems) for kind in WORKED_OUT}
+        if "database" in names:  # it may hang, and the scrape with it
+            yield _labelled("alerts", "Open alerts", "kind", worked_out)
+        else:
+            yield from self._stored(worked_out)
+
+    def _stored(self, worked_out: dict[AlertKind, int]) -> Iterator[GaugeMetricFamily]:
         now = self._context.clock.now()
         with self._context.database.read() as tx:
             statuses = dict.fromkeys(Status, 0) | _count_by(tx, tables.subscriptions.c.status)
             yield _labelled("subscriptions", "Subscriptions", "status", statuses)
             alerts = dict.fromkeys(AlertKind, 0) | _count_by(tx, tables.alerts.c.kind)
-            yield _labelled("alerts", "Open alerts", "kind", alerts)
+            yield _labelled("alerts", "Open alerts", "kind", alerts | worked_out)
             runs = {run.id: run.finished_at or 0 for run in tx.find(JobRun)}
             yield _labelled("job_success_timestamp_seconds", "Last good run", "job", runs)
             backlogs = {

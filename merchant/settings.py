@@ -12,6 +12,7 @@ from paycycle.clock import FileClock
 from paycycle.config import read_env, validate
 
 CALLBACK_PATH = "/callbacks/payprotocol"
+MOST_ALERT_URLS = 20
 _EXPLORER = r"https?://[^\s/?#{}@]+[/?#]\S*\{hash\}\S*"
 _VENDOR_URLS = {
     "sandbox": (
@@ -25,13 +26,38 @@ _VENDOR_URLS = {
 }
 
 
-def _base_url(value: str) -> str:
+def _is_web_url(value: str) -> bool:
     try:
         parts = urlsplit(value)
-        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
     except ValueError:
-        valid = False
-    if not valid or any(mark in value for mark in "?#@ "):
+        return False
+
+
+def _web_url(value: str) -> str:
+    if not _is_web_url(value) or re.search(r"\s", value):
+        raise ValueError("must be one http:// or https:// URL")
+    return value
+
+
+def _urls(value: object) -> object:
+    """A comma or a space may also be part of a URL, so each begins at its scheme."""
+    if not isinstance(value, str):
+        return value
+    urls = re.split(r"[\s,;]+(?=[A-Za-z][\w+-]*://)", value.strip(" ,;\n"))
+    if len(urls) > MOST_ALERT_URLS:
+        raise ValueError(f"may hold {MOST_ALERT_URLS} URLs at most")
+    return tuple(dict.fromkeys(urls))
+
+
+def _skew(seconds: int) -> int:
+    if 0 < seconds < 30:
+        raise ValueError("must be at least 30, because a reply takes time, or 0 for no check")
+    return seconds
+
+
+def _base_url(value: str) -> str:
+    if not _is_web_url(value) or any(mark in value for mark in "?#@ "):
         raise ValueError("must be an http:// or https:// URL with no query or credentials")
     return value.rstrip("/")
 
@@ -85,6 +111,7 @@ BaseUrl = Annotated[str, AfterValidator(_base_url)]
 DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
 HeaderText = Annotated[str, AfterValidator(_header_text)]
 Seconds = Annotated[float, Field(gt=0, le=86400 * 7)]
+WebUrl = Annotated[str, AfterValidator(_web_url)]
 
 
 class Settings(BaseModel):
@@ -109,6 +136,9 @@ class Settings(BaseModel):
     merchant_evm_batch_size: int = Field(100, ge=1, le=500)
     merchant_tvm_batch_size: int = Field(10, ge=1, le=500)
     merchant_explorers: Annotated[dict[str, str], BeforeValidator(_explorers)] = {}
+    merchant_max_clock_skew: Annotated[int, Field(ge=0), AfterValidator(_skew)] = 300
+    merchant_alert_urls: Annotated[tuple[str, ...], BeforeValidator(_urls)] = Field((), repr=False)
+    merchant_heartbeat_url: WebUrl | None = Field(None, repr=False)
     merchant_test_clock: Annotated[Path, AfterValidator(_clock_file)] | None = None
     signer_url: BaseUrl = "http://127.0.0.1:9980"
     signer_secret: str | None = Field(None, repr=False)
@@ -157,6 +187,8 @@ class Settings(BaseModel):
             self.merchant_admin_password,
             self.merchant_metrics_token,
             self.signer_secret,
+            *self.merchant_alert_urls,
+            self.merchant_heartbeat_url,
             password,
             unquote(password),
         )

@@ -58,12 +58,14 @@ def show(rows: Sequence[Mapping[str, Any]], as_json: bool, if_empty: str) -> Non
 def opened(env_file: Path | None, *, existing: bool = False) -> Iterator["Context"]:
     """With `existing`, a SQLite database that is not there is an error instead of a new one."""
     from merchant.context import Context
+    from merchant.health import misspellings
     from merchant.ops.databases import require_existing
     from merchant.settings import Settings
     from paycycle import logs
 
     settings = Settings.load(env_file)
     logs.configure(settings.secrets)
+    misspellings.warn(env_file)
     if existing:
         require_existing(settings.merchant_database_url)
     with closing(Context.open(settings)) as context:

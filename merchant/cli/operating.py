@@ -183,7 +183,7 @@ def release_batch(id: str, yes: bool, env_file: Path | None) -> None:
 
 @click.group()
 def alerts() -> None:
-    """See and dismiss alerts."""
+    """See and dismiss alerts, and test where they are sent."""
 
 
 @alerts.command("list")
@@ -208,3 +208,25 @@ def dismiss_alerts(kind: str, subject: str | None, env_file: Path | None) -> Non
     with opened(env_file, existing=True) as context, context.database.write() as tx:
         count = desk.dismiss_alerts(tx, kind, subject)
     click.echo(f"Dismissed: {count}.")
+
+
+@alerts.command("test")
+@env_file_option
+def send_test_alert(env_file: Path | None) -> None:
+    """Send a test message to each of MERCHANT_ALERT_URLS. Exits with 1 if one fails."""
+    import threading
+
+    from merchant.notifications import channels, messages
+    from merchant.settings import Settings
+
+    settings = Settings.load(env_file)
+    if not (listeners := channels.configured(settings)):
+        raise click.ClickException("MERCHANT_ALERT_URLS is not set")
+    failed = False
+    for channel in listeners:
+        _, error = channel.send([messages.trial(settings)], threading.Event())
+        click.echo(
+            f"Could not send to {channel.name}: {error}." if error else f"Sent to {channel.name}."
+        )
+        failed = failed or error is not None
+    raise SystemExit(1 if failed else 0)

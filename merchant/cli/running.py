@@ -22,13 +22,17 @@ THREADS = 16
 def serve(host: str, port: int, no_worker: bool, env_file: Path | None) -> None:
     """Serve the API, the callbacks and the pages, with the worker inside."""
     from merchant.app import create_app
+    from merchant.jobs.monitor import Monitor
     from merchant.jobs.worker import Worker
-    from paycycle.serving import Server, stop_signal
+    from paycycle.serving import Server
+    from paycycle.shutdown import prompt_stop_signal
 
-    stop = stop_signal()
+    stop = prompt_stop_signal()
     with opened(env_file) as context, ExitStack() as running:
         server = Server(create_app(context), host, port, THREADS)
-        if not no_worker:
+        if no_worker:
+            running.enter_context(Monitor(context, stop, watch_clock=True))
+        else:
             running.enter_context(Worker(context, stop))
         running.enter_context(server)  # last, so that it is the first to stop taking work
         gc.freeze()  # or each full collection walks all that was imported, while requests wait
@@ -42,9 +46,9 @@ def serve(host: str, port: int, no_worker: bool, env_file: Path | None) -> None:
 def worker(env_file: Path | None) -> None:
     """Run the worker alone: callbacks, billing, reconciliation and webhooks."""
     from merchant.jobs.worker import Worker
-    from paycycle.serving import stop_signal
+    from paycycle.shutdown import prompt_stop_signal
 
-    stop = stop_signal()
+    stop = prompt_stop_signal()
     with opened(env_file) as context, Worker(context, stop):
         log.info("the worker has started")
         stop.wait()
@@ -60,8 +64,9 @@ def run_once(env_file: Path | None) -> None:
     standard error. The other jobs still run.
     """
     from merchant.jobs.worker import Worker
-    from paycycle.serving import stop_signal
+    from paycycle.shutdown import prompt_stop_signal
 
+    stop = prompt_stop_signal()
     with opened(env_file) as context:
-        for job, problem in Worker(context, stop_signal()).run_once().items():
+        for job, problem in Worker(context, stop).run_once().items():
             log.error("the %s job did not finish: %s", job, problem)

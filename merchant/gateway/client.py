@@ -15,6 +15,7 @@ from merchant import http
 from merchant.gateway import wire
 from merchant.gateway.errors import (
     GatewayBlocked,
+    GatewayError,
     GatewayRefused,
     GatewayUnauthorized,
     GatewayUnavailable,
@@ -103,6 +104,11 @@ class GatewayClient:
             return Currency(symbol, address, wire.integer(item["decimals"]))
 
         return self._catalogue("currencies", {"chainId": chain_id}, read)
+
+    def measure_clock(self) -> None:
+        """One call, made only so that the session's hooks see the time on a reply."""
+        with suppress(GatewayError):
+            self._call("chains", {})
 
     def raw_pages(self, route: str, only: Mapping[str, Any]) -> Iterator[list[Any]]:
         """Every page of a list, as received. The gateway may send fewer rows than we ask for."""

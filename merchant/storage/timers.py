@@ -12,9 +12,23 @@ HASTENED_SECONDS = 5
 LEASE_SECONDS = 60
 
 
-def seconds_until(tx: Transaction, name: str) -> float:
+def seconds_until(tx: Transaction, name: str, every: float) -> float:
     run = tx.get(JobRun, name)
-    return run.next_run_at - time.time() if run else 0
+    wait = run.next_run_at - time.time() if run else 0
+    return wait if wait <= _longest_wait(every) else 0
+
+
+def enrol(tx: Transaction, name: str) -> None:
+    """Give the job a row, so that it counts as late if it never finishes."""
+    tx.insert_if_absent(jobs, {"id": name, "next_run_at": time.time()})
+
+
+def note_success(tx: Transaction, name: str, next_in: float) -> None:
+    """For a job that polls, and so has no lease to end."""
+    now = time.time()
+    enrol(tx, name)
+    row = jobs.update().where(jobs.c.id == name)
+    tx.execute(row.values(next_run_at=now + next_in, started_at=now, finished_at=now))
 
 
 def hasten(tx: Transaction, name: str) -> None:
@@ -22,6 +36,11 @@ def hasten(tx: Transaction, name: str) -> None:
     soon = time.time() + HASTENED_SECONDS
     later = jobs.update().where(jobs.c.id == name, jobs.c.next_run_at > soon)
     tx.execute(later.values(next_run_at=soon))
+
+
+def _longest_wait(every: float) -> float:
+    """A timer further off was set by a clock that was ahead, or under a longer interval."""
+    return max(every, LEASE_SECONDS) + HASTENED_SECONDS
 
 
 class Lease:
@@ -36,7 +55,9 @@ class Lease:
         self._until = self._started_at + self._length
 
     def take(self, *, force: bool) -> bool:
-        due = self._row if force else self._row.where(jobs.c.next_run_at <= time.time())
+        now, timer = time.time(), jobs.c.next_run_at
+        is_due = (timer <= now) | (timer > now + _longest_wait(self._every))
+        due = self._row if force else self._row.where(is_due)
         with self._database.write() as tx:
             tx.insert_if_absent(jobs, {"id": self._name, "next_run_at": 0})
             return tx.execute(due.values(next_run_at=self._until)).rowcount > 0

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from merchant.context import gateway_for, signer_for
 from merchant.gateway.profile import Profile
-from merchant.ops.doctor import callbacks, gateway, lists, local, signer
+from merchant.ops.doctor import callbacks, gateway, health, lists, local, signer
 from merchant.ops.doctor.findings import Finding
 from merchant.ops.doctor.guessing import Draft
 from paycycle.clock import FileClock, SystemClock
@@ -48,6 +48,7 @@ def examine(env_file: Path | None) -> Diagnosis:
     else:
         with closing(signer_for(setup.settings, draft.profile)) as client:
             findings += signer.check(client, stored.plans)
+    findings += health.check(setup, env_file)
     redact = Redactor(setup.settings.secrets)
     return Diagnosis(
         [each._replace(detail=redact(each.detail)) for each in findings],

@@ -1,11 +1,13 @@
 """What needs the operator's hand: the open alerts, and what has not become one yet."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import sqlalchemy as sa
+from flask import g
 
+from merchant.context import Context
+from merchant.health.problems import WORKED_OUT, Problem
 from merchant.rules.alerts import REMEDIES, Alert, AlertKind
 from merchant.rules.alerts import TITLES as ALERT_TITLES
 from merchant.rules.calendar import HOUR
@@ -19,7 +21,7 @@ from merchant.rules.records import (
     Subscription,
 )
 from merchant.storage import controls, tables
-from merchant.storage.records import Callback, JobRun
+from merchant.storage.records import Callback
 from merchant.storage.transaction import Condition, Transaction
 from merchant.web import wording
 from merchant.web.admin.figures import intent_is
@@ -28,9 +30,8 @@ SHOWN = 10
 # Every page shows the number of concerns, so counting stops here.
 MOST_COUNTED = 10_000
 DELAYED_AFTER = HOUR
-WORKER_LATE_SECONDS = 120
 
-# The most urgent first. Three concerns are seen only here, and are no kind of alert.
+# The most urgent first. The last two are seen only here, and are no kind of alert.
 TITLES: dict[str, str] = {
     "worker": ALERT_TITLES[AlertKind.WORKER_STOPPED],
     **{kind.value: title for kind, title in ALERT_TITLES.items()},
@@ -64,8 +65,9 @@ class Concern:
         return f"{self.count:,}{'+' if self.count >= MOST_COUNTED else ''}"
 
 
-def gather(tx: Transaction, now: int) -> list[Concern]:
-    found = [*_worker(tx), *_alerts(tx), *_set_aside(tx), *_delayed(tx, now), *_held(tx)]
+def gather(context: Context, tx: Transaction) -> list[Concern]:
+    now = context.clock.now()
+    found = [*_alerts(tx, _problems(context)), *_set_aside(tx), *_delayed(tx, now), *_held(tx)]
     urgency = {kind: place for place, kind in enumerate(TITLES)}
     return sorted(found, key=lambda concern: urgency.get(concern.kind, len(urgency)))
 
@@ -79,19 +81,21 @@ def payers(tx: Transaction, concerns: list[Concern]) -> dict[str, tuple[Customer
     return {row.id: (customers[row.customer_id], plans[row.plan_id]) for row in rows}
 
 
-def _worker(tx: Transaction) -> Iterator[Concern]:
-    """A stopped worker raises no alert, but it leaves its timer to run out."""
-    run = tx.get(JobRun, "bill")
-    if run and (late := time.time() - run.next_run_at) < WORKER_LATE_SECONDS:
-        return
-    cause = f"billing is {wording.span(late)} late" if run else "billing has never run"
-    remedy = "Start `paycycle-merchant worker`. Until then nothing is charged or confirmed."
-    yield Concern("worker", remedy, 1, [Item(cause)])
+def _problems(context: Context) -> list[Problem]:
+    """A page asks twice: for its own content, and for the count in the menu."""
+    if "problems" not in g:
+        g.problems = [each for each in context.health.problems() if each.kind in WORKED_OUT]
+    return list(g.problems)
 
 
-def _alerts(tx: Transaction) -> Iterator[Concern]:
+def _alerts(tx: Transaction, problems: list[Problem]) -> Iterator[Concern]:
     columns = tables.alerts.c
     for kind in AlertKind:
+        # These show even if no worker is left to store them, or no database to store them in.
+        if items := [Item(each.cause) for each in problems if each.kind is kind]:
+            name = "worker" if kind is AlertKind.WORKER_STOPPED else kind
+            yield Concern(name, REMEDIES[kind], len(items), items)
+            continue
         if kind is AlertKind.CALLBACK_SET_ASIDE:
             continue  # the callbacks themselves say more
         if alerts := tx.find(Alert, columns.kind == kind, order_by=[columns.subject], limit=SHOWN):

@@ -21,7 +21,7 @@ def admin_blueprint(context: Context) -> Blueprint:
 
     def open_concerns() -> int:
         with context.database.read() as tx:
-            return len(attention.gather(tx, context.clock.now()))
+            return len(attention.gather(context, tx))
 
     admin.context_processor(lambda: {"open_concerns": open_concerns})
     return admin

@@ -31,7 +31,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             failed = figures.failed(tx, plans, edges)
             due = figures.falling_due(tx, plans, now)
             latest = _latest_payments(tx)
-            concerns = attention.gather(tx, now)
+            concerns = attention.gather(context, tx)
             runs = {run.id: run for run in tx.find(JobRun)}
             signer = controls.get(tx, controls.SIGNER_STATUS)
         revenue = figures.monthly_revenue(plans, census.renewing)

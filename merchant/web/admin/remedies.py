@@ -62,7 +62,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
 
 def _page(context: Context, problem: forms.Problem | None = None) -> str:
     with context.database.read() as tx:
-        concerns = attention.gather(tx, context.clock.now())
+        concerns = attention.gather(context, tx)
         payers = attention.payers(tx, concerns)
         hold = controls.current_hold(tx)
         chains = {int(plan.chain_id): plan for plan in tx.find(Plan)}

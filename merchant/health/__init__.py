@@ -1,0 +1,1 @@
+"""Whether billing works. The route, the dashboard, `doctor`, metrics and alerts all ask here."""

@@ -1,0 +1,1 @@
+"""Telling people when an alert opens and when it clears, through apprise."""
