@@ -6,16 +6,23 @@ from typing import Any
 import sqlalchemy as sa
 
 from merchant import inputs, views
+from merchant.gateway import wire
+from merchant.gateway.profile import Profile
 from merchant.rules import money
 from merchant.rules.errors import InvalidValue, NotAllowed
 from merchant.rules.ids import new_id
 from merchant.rules.records import Customer, Plan, Product
-from merchant.storage import outbox
+from merchant.storage import chains, outbox
 from merchant.storage.tables import customers, plans, subscriptions
 from merchant.storage.transaction import Transaction, columns_of
 
 
-def create_plan(tx: Transaction, new: inputs.NewPlan, now: int) -> Plan:
+def create_plan(tx: Transaction, new: inputs.NewPlan, now: int, profile: Profile) -> Plan:
+    """One that contradicts the gateway's chains and tokens is accepted, with an alert."""
+    try:
+        wire.id_reader(profile)(new.gateway_plan_id)
+    except ValueError as expected:
+        raise InvalidValue("gateway_plan_id", f"must be {expected}") from None
     amount = money.to_units(new.amount, new.decimals)
     if not amount:
         raise InvalidValue("amount", "must be above zero")
@@ -25,6 +32,7 @@ def create_plan(tx: Transaction, new: inputs.NewPlan, now: int) -> Plan:
     plan = Plan(**values, created_at=now)
     if not tx.insert_if_absent(plans, columns_of(plan)):
         raise NotAllowed("already_exists", "a plan with this id exists", "id")
+    chains.check_plan(tx, plan, chains.known(tx), now)
     return plan
 
 
@@ -33,6 +41,8 @@ def update_plan(tx: Transaction, id: str, update: inputs.PlanUpdate, now: int) -
     if update.product_id:
         tx.require(Product, update.product_id, "product_id")
     assign(plan, update)
+    if "archived" in update.model_fields_set:
+        chains.check_plan(tx, plan, chains.known(tx), now)
     if update.model_fields_set & {"grace_days", "max_wait_days", "retry_days"}:
         # These set deadlines for subscriptions that are due, so the worker must look again.
         due = subscriptions.c.plan_id == id, subscriptions.c.due_at <= now

@@ -1,7 +1,7 @@
 """The parts that routes, jobs and commands work with, built once from the settings."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 from merchant.gateway.client import GatewayClient
@@ -9,6 +9,7 @@ from merchant.gateway.profile import Profile
 from merchant.health.check import HealthCheck
 from merchant.health.clock_guard import ClockGuard, GuardedClock
 from merchant.rules.alerts import AlertKind
+from merchant.rules.records import Plan
 from merchant.settings import Settings
 from merchant.signer_client import PaycycleSigner, VendorSigner
 from merchant.storage import alerts
@@ -32,6 +33,8 @@ class Context:
     def open(cls, settings: Settings) -> Self:
         profile = Profile.load(settings.pay_profile)
         gateway = gateway_for(settings, profile)
+        database = Database.open(settings.merchant_database_url)
+        gateway.plans = partial(_plans, database)
         guard = ClockGuard(settings.merchant_max_clock_skew)
         gateway.session.hooks["response"].append(guard.note_reply)
         return cls(
@@ -39,7 +42,7 @@ class Context:
             profile=profile,
             clock=GuardedClock(clock_for(settings), guard),
             clock_guard=guard,
-            database=Database.open(settings.merchant_database_url),
+            database=database,
             gateway=gateway,
             signer=signer_for(settings, profile),
             vault=Vault(
@@ -71,12 +74,17 @@ def clock_for(settings: Settings) -> Clock:
 def gateway_for(settings: Settings, profile: Profile) -> GatewayClient:
     return GatewayClient(
         settings.api_url,
-        settings.page_url,
         settings.mer_api_key,
         settings.mer_api_secret,
-        settings.notify_url,
         profile,
+        settings.page_url,
+        settings.notify_url,
     )
+
+
+def _plans(database: Database) -> list[Plan]:
+    with database.read() as tx:
+        return tx.find(Plan)
 
 
 def signer_for(settings: Settings, profile: Profile) -> PaycycleSigner | VendorSigner:

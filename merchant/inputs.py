@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self, get_args
 from urllib.parse import urlsplit
@@ -43,9 +44,9 @@ def _time(value: object) -> int:
     return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
 
 
-def _gateway_id(value: object) -> GatewayId:
+def _gateway_id(value: object, read: Callable[[object], GatewayId] = wire.gateway_id) -> GatewayId:
     try:
-        return wire.gateway_id(value)
+        return read(value)
     except ValueError as expected:
         raise ValueError(f"must be {expected}") from None
 
@@ -97,6 +98,18 @@ VendorId = Annotated[
             "anyOf": [
                 {"type": "integer", "minimum": 0},
                 {"type": "string", "pattern": "^[0-9]{1,78}$"},
+            ]
+        }
+    ),
+]
+PlanId = Annotated[
+    GatewayId,
+    PlainValidator(lambda value: _gateway_id(value, wire.text_id)),
+    WithJsonSchema(
+        {
+            "anyOf": [
+                {"type": "integer", "minimum": 0},
+                {"type": "string", "pattern": wire.TEXT_ID_PATTERN},
             ]
         }
     ),
@@ -164,7 +177,7 @@ class PlanTerms(Input):
 class NewPlan(PlanTerms):
     id: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$")] | None = None
     name: Name
-    gateway_plan_id: VendorId
+    gateway_plan_id: PlanId = Field(description='Text needs format.ids = "text" in the profile')
     chain_id: VendorId = Field(description="The gateway's number for the chain, not the network's")
     chain_family: Family
     amount: Amount

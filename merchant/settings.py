@@ -8,22 +8,13 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from merchant.gateway import hosts
 from paycycle.clock import FileClock
 from paycycle.config import read_env, validate
 
 CALLBACK_PATH = "/callbacks/payprotocol"
 MOST_ALERT_URLS = 20
 _EXPLORER = r"https?://[^\s/?#{}@]+[/?#]\S*\{hash\}\S*"
-_VENDOR_URLS = {
-    "sandbox": (
-        "https://api-sandbox.payprotocol.network/api/mer",
-        "https://payment-sandbox.payprotocol.network",
-    ),
-    "production": (
-        "https://api.payprotocol.network/api/mer",
-        "https://payment.payprotocol.network",
-    ),
-}
 
 
 def _is_web_url(value: str) -> bool:
@@ -152,22 +143,22 @@ class Settings(BaseModel):
     def _consistent(self) -> Self:
         if self.signer_kind == "paycycle" and not self.signer_secret:
             raise ValueError("SIGNER_SECRET is not set")
-        if self.pay_env == "production" and self.merchant_test_clock:
-            raise ValueError("MERCHANT_TEST_CLOCK is refused when PAY_ENV is production")
+        if self.reaches_production and self.merchant_test_clock:
+            cause = "PAY_ENV" if self.pay_env == "production" else "PAY_API_URL"
+            raise ValueError(f"MERCHANT_TEST_CLOCK is refused when {cause} is production")
         return self
 
     @property
     def api_url(self) -> str:
-        return self.pay_api_url or _VENDOR_URLS[self.pay_env][0]
+        return self.pay_api_url or hosts.API_URLS[self.pay_env]
 
     @property
     def reaches_production(self) -> bool:
-        host = urlsplit(_VENDOR_URLS["production"][0]).hostname
-        return self.pay_env == "production" or urlsplit(self.api_url).hostname == host
+        return self.pay_env == "production" or hosts.is_production(self.api_url)
 
     @property
     def page_url(self) -> str:
-        return self.pay_page_url or _VENDOR_URLS[self.pay_env][1]
+        return self.pay_page_url or hosts.page_url(self.api_url, self.pay_env)
 
     @property
     def notify_url(self) -> str:

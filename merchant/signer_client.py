@@ -2,12 +2,13 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 from urllib.parse import urlencode
 
 from merchant.gateway import wire
+from merchant.gateway.names import find
 from merchant.gateway.profile import Profile
 from merchant.rules.facts import Chargeable, gateway_key
 from merchant.rules.outcomes import BatchReport, ItemReport
@@ -61,6 +62,7 @@ class Request:
     chain_id: GatewayId
     family: Family
     items: Sequence[Item]
+    extra: Mapping[str, Any] = field(default_factory=dict)  # for the vendor's signer
 
 
 class Mark(NamedTuple):
@@ -132,7 +134,7 @@ class PaycycleSigner:
         body = {
             "requestId": request.id,
             "chainId": request.chain_id,
-            "subscriptionIds": [item.row.subscription_id for item in request.items],
+            "subscriptionIds": [_as_number(item.row) for item in request.items],
             "userHashs": [f"0x{item.row.user_hash}" for item in request.items],
             "payers": [_payer(item) for item in request.items],
         }
@@ -219,7 +221,8 @@ class VendorSigner:
     def submit(self, request: Request) -> BatchReport:
         names = self._profile.tables["signer"]
         body = {
-            names["chain_id"]: request.chain_id,
+            **({names["chain_id"]: request.chain_id} if names["chain_id"] else {}),
+            **request.extra,
             names["subscription_ids"]: [item.row.subscription_id for item in request.items],
             names["user_hashes"]: [item.row.user_hash_as_sent for item in request.items],
         }
@@ -230,8 +233,8 @@ class VendorSigner:
         if reply.status >= 300 or not self._holds("success", reply):
             raise SignerError(reply.message)
         try:
-            return BatchReport("pending", [wire.hash32(reply.data[names["tx_hash"]])])
-        except (KeyError, TypeError, ValueError):
+            return BatchReport("pending", [wire.hash32(find(names["tx_hash"], reply.data))])
+        except (AttributeError, TypeError, ValueError):
             raise SignerError("the signer reported success but gave no transaction hash") from None
 
     def ping(self) -> None:
@@ -240,6 +243,11 @@ class VendorSigner:
 
     def _holds(self, key: Literal["success", "not_sent"], reply: _Reply) -> bool:
         return self._profile.holds(f"signer.{key}", reply.code)
+
+
+def _as_number(row: Chargeable) -> GatewayId:
+    """The contract takes a number, which the gateway may have written in hex."""
+    return row.subscription_id if isinstance(row.subscription_id, int) else row.key
 
 
 def _payer(item: Item) -> dict[str, str | None] | None:

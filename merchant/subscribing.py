@@ -4,9 +4,8 @@ Each asks the gateway first, outside any transaction, and returns what the calle
 the gateway fails, nothing is left half made; a callback that beats the storing is tried again.
 """
 
-from merchant import catalog, inputs, links
+from merchant import catalog, gateway_links, inputs, links
 from merchant.context import Context
-from merchant.gateway.errors import GatewayRefused
 from merchant.rules import actions, money
 from merchant.rules.account import Account
 from merchant.rules.errors import InvalidValue, NotAllowed, NotFound
@@ -55,7 +54,7 @@ def draft_subscription(context: Context, new: inputs.NewSubscription) -> Account
 
 
 def store_subscription(tx: Transaction, account: Account) -> None:
-    _require_unused(tx, account.authorization)
+    gateway_links.require_unused(tx, account.authorization.gateway_id)
     accounts.insert(tx, [account])
 
 
@@ -66,12 +65,8 @@ def draft_link(
     actions.check_new_link(account)
     subscription, id = account.subscription, new_id("auth")
     ours = links.approved_url(context.settings, id, account.now)
-    gateway_id, link = context.gateway.subscribe_link(
-        plan_id=plan.gateway_plan_id,
-        chain_id=plan.chain_id,
-        user_id=subscription.customer_id,
-        reference=id,
-        return_url=return_url or subscription.return_url or ours,
+    gateway_id, user_id, link = gateway_links.to_subscribe(
+        context, plan, subscription.customer_id, id, return_url or subscription.return_url or ours
     )
     return Authorization(
         id=id,
@@ -80,7 +75,7 @@ def draft_link(
         change=change,
         gateway_key=gateway_key(gateway_id),
         gateway_id=gateway_id,
-        gateway_user_id=subscription.customer_id,
+        gateway_user_id=user_id,
         link_url=link.url,
         link_expires_at=link.expires_at,
         created_at=account.now,
@@ -88,7 +83,7 @@ def draft_link(
 
 
 def store_link(tx: Transaction, authorization: Authorization, now: int) -> Account:
-    _require_unused(tx, authorization)
+    gateway_links.require_unused(tx, authorization.gateway_id)
     with accounts.changing_one(tx, authorization.subscription_id, now) as account:
         account.plans[authorization.plan_id] = tx.require(Plan, authorization.plan_id)
         actions.add_link(account, authorization)
@@ -112,7 +107,8 @@ def unsubscribe_link(
         raise NotAllowed("invalid_state", "the allowance is already revoked")
     ours = links.revoked_url(context.settings, id, account.now)
     return_url = options.return_url or account.subscription.return_url or ours
-    return context.gateway.unsubscribe_link(authorization.gateway_id, return_url)
+    plan = account.plans[authorization.plan_id]
+    return gateway_links.to_revoke(context, plan, authorization, return_url)
 
 
 def set_options(account: Account, options: inputs.SubscriptionUpdate) -> None:
@@ -138,9 +134,3 @@ def usable_plan(tx: Transaction, id: str) -> Plan:
     if plan.product_id:
         catalog.require_usable(tx.require(Product, plan.product_id), "plan_id")
     return plan
-
-
-def _require_unused(tx: Transaction, authorization: Authorization) -> None:
-    if tx.find_in(Authorization, "gateway_key", [authorization.gateway_key]):
-        key = authorization.gateway_key
-        raise GatewayRefused(f"the gateway answered with subscription {key}, which is in use")

@@ -103,7 +103,7 @@ def test_runbook_has_an_entry_for_each_alert():
     assert sorted(linked) == sorted(explained) == sorted(alerts.Kind)
 
 
-def test_go_live_has_exactly_the_profile_keys_that_are_not_confirmed():
+def test_assumptions_are_exactly_the_profile_keys_that_are_not_confirmed():
     assumed, table, whole_table = set(), "", False
     for line in read(DEFAULTS).splitlines():
         confirmed = line.endswith("# confirmed")
@@ -111,7 +111,8 @@ def test_go_live_has_exactly_the_profile_keys_that_are_not_confirmed():
             table, whole_table = heading[1], confirmed
         elif (key := re.match(r"(\w+) =", line)) and not (confirmed or whole_table):
             assumed.add(f"{table}.{key[1]}")
-    cells = re.findall(r"^\|[^|]+\|([^|]+)\|", section("go-live.md", "What is assumed"), re.M)
+    listed = section("assumptions.md", "The built-in profile")
+    cells = re.findall(r"^\|[^|]+\|([^|]+)\|", listed, re.M)
     assert code_in(" ".join(cells)) == assumed
 
 

@@ -1,7 +1,6 @@
 """The gateway's callbacks: verified over the raw bytes, stored, and only then acknowledged."""
 
 import logging
-from urllib.parse import urlsplit
 
 from flask import Blueprint, Response, request
 from werkzeug.exceptions import Unauthorized
@@ -21,8 +20,7 @@ MAX_CALLBACK_BYTES = 256 * 1024
 def callback_blueprint(context: Context, metrics: Metrics) -> Blueprint:
     blueprint = Blueprint("callbacks", __name__)
     inbox, secret = Inbox(context.database), context.settings.mer_api_secret
-    # The gateway signs the path that we gave it, whatever a proxy then makes of it.
-    path = context.profile["callback_signature.path"] or urlsplit(context.settings.notify_url).path
+    path = context.profile.signed_path(context.settings.notify_url)
     tolerance = context.profile["callback_signature.tolerance_seconds"]
 
     @blueprint.post(CALLBACK_PATH)

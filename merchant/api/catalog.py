@@ -45,7 +45,7 @@ def archive_product(call: Call, id: str) -> Product:
 @route("POST", "/plans", 201)
 def create_plan(call: Call, body: inputs.NewPlan) -> Plan:
     """Mirrors a plan made in the gateway's console: amount and interval must be the same."""
-    return views.plan(catalog.create_plan(call.tx, body, call.now))
+    return views.plan(catalog.create_plan(call.tx, body, call.now, call.context.profile))
 
 
 @route("GET", "/plans")

@@ -1,32 +1,31 @@
-"""Signed calls to the gateway."""
+"""What we ask of the gateway: links, its two lists, and its chains and tokens."""
 
-import json
-import random
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
-from urllib.parse import quote, urlencode, urlsplit
 
-import requests
-
-from merchant import http
-from merchant.gateway import wire
+from merchant.gateway import extras, paging, wire
 from merchant.gateway.errors import (
     GatewayBlocked,
     GatewayError,
     GatewayRefused,
     GatewayUnauthorized,
-    GatewayUnavailable,
     WireError,
 )
+from merchant.gateway.fields import Fields
 from merchant.gateway.profile import Profile
+from merchant.gateway.transport import Transport
+from merchant.rules import money
+from merchant.rules.chains import Chain, Currency
 from merchant.rules.facts import Chargeable, Link, Report
-from merchant.rules.records import GatewayId
-from paycycle import xpay
+from merchant.rules.records import GatewayId, Plan
 
 T = TypeVar("T")
+Row = TypeVar("Row", Report, Chargeable)
+
+MOST_LISTED = 200  # chains, or the currencies of one chain
 
 
 @dataclass
@@ -37,134 +36,162 @@ class Page(Generic[T]):
     errors: list[WireError] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Currency:
-    symbol: str
-    address: str
-    decimals: int
-
-
 @dataclass
-class GatewayClient:
-    api_url: str
+class GatewayClient(Transport):
     page_url: str
-    api_key: str
-    api_secret: str = field(repr=False)
     notify_url: str
-    profile: Profile
-    timeout: float = 15.0
-    retry_delays: tuple[float, ...] = (0.25, 1.0)
+    # Our plans, for a gateway whose lists must be asked for by chain or by plan.
+    plans: Callable[[], Sequence[Plan]] = tuple
 
     def __post_init__(self) -> None:
-        self.session = http.new_session(self.api_url)
-
-    def close(self) -> None:
-        self.session.close()
+        super().__post_init__()
+        self.left_out: set[str] = set()  # those of `request.optional` that the gateway refused
+        self._currency_ids: dict[tuple[int, str, int], GatewayId] = {}
 
     def subscribe_link(
-        self,
-        *,
-        plan_id: GatewayId,
-        chain_id: GatewayId,
-        user_id: str,
-        reference: str,
-        return_url: str,
+        self, plan: Plan, *, user_id: str, reference: str, return_url: str, now: int
     ) -> tuple[GatewayId, Link]:
-        reply = self._create(
-            "subscribe",
-            plan_id=plan_id,
-            chain_id=chain_id,
-            user_id=user_id,
-            reference=reference,
-            return_url=return_url,
+        about = {"user_id": self._user(user_id), "reference": reference}
+        named = self._named(
+            plan_id=plan.gateway_plan_id, chain_id=plan.chain_id, **about, return_url=return_url
         )
-        return reply.required("link.subscription_id", wire.gateway_id), self._link(reply)
+        reply = self._create("subscribe", named | self.extra("subscribe", plan, **about))
+        id = self._redacted(lambda: reply.required("link.subscription_id", self._read_id))
+        return id, self._link(reply, now)
 
-    def unsubscribe_link(self, subscription_id: GatewayId, return_url: str) -> Link:
-        return self._link(
-            self._create("unsubscribe", subscription_id=subscription_id, return_url=return_url)
-        )
+    def unsubscribe_link(
+        self,
+        subscription_id: GatewayId,
+        return_url: str,
+        *,
+        plan: Plan | None = None,
+        user_id: str = "",
+        reference: str = "",
+        now: int | None = None,
+    ) -> Link:
+        about = {"user_id": self._user(user_id), "reference": reference}
+        named = self._named(subscription_id=subscription_id, return_url=return_url)
+        more = self.extra("unsubscribe", plan, subscription_id=subscription_id, **about)
+        return self._link(self._create("unsubscribe", named | more), now or int(time.time()))
+
+    @property
+    def list_filter(self) -> str:
+        """The parameter that asks the subscription list for one row. Empty if there is none."""
+        own = self.profile.tables["fields.subscriptions"]
+        return str(own.get("filter", self.profile["request.subscription_id"]))
 
     def subscriptions(self, subscription_id: GatewayId | None = None) -> Iterator[Page[Report]]:
-        only = {} if subscription_id is None else self._named(subscription_id=subscription_id)
-        return (self._read(rows, wire.read_row) for rows in self.raw_pages("subscriptions", only))
+        """With an ID there may be other rows too, from a gateway that cannot filter."""
+        only = {} if subscription_id is None else {self.list_filter: subscription_id}
+        return self._list("subscriptions", only, wire.read_row)
 
     def chargeable(self) -> Iterator[Page[Chargeable]]:
-        return (self._read(rows, wire.read_chargeable) for rows in self.raw_pages("chargeable", {}))
+        return self._list("chargeable", {}, wire.read_chargeable)
+
+    def raw_pages(self, route: str, only: Mapping[str, Any]) -> Iterator[list[Any]]:
+        """Every page of a list as received, for each chain or plan if it is asked for so."""
+        for query in self.queries(route):
+            yield from paging.pages(self, route, {**query, **only})
+
+    def queries(self, route: str) -> list[dict[str, Any]]:
+        """What `[extra.*]` adds to a list: once, or once for each chain or plan that it names."""
+        return self._queries(route, None)
 
     def chains(self) -> dict[int, str]:
         def read(item: dict[str, Any]) -> tuple[int, str]:
-            return wire.integer(item["chainId"]), wire.text(item["chainName"])
+            return wire.integer(item["chainId"]), wire.text(item["chainName"] or "")[:100]
 
         return dict(self._catalogue("chains", {}, read))
 
     def currencies(self, chain_id: GatewayId) -> list[Currency]:
         def read(item: dict[str, Any]) -> Currency:
             symbol, address = wire.text(item["symbol"]), wire.text(item.get("address") or "")
-            return Currency(symbol, address, wire.integer(item["decimals"]))
+            id = item.get("currencyId")
+            id = id if isinstance(id, int | None) else wire.text(id)
+            return Currency(symbol[:100], address[:100], wire.integer(item["decimals"]), id)
 
         return self._catalogue("currencies", {"chainId": chain_id}, read)
 
-    def measure_clock(self) -> None:
-        """One call, made only so that the session's hooks see the time on a reply."""
-        with suppress(GatewayError):
-            self._call("chains", {})
+    def extra(self, request: str, plan: Plan | None, **given: object) -> dict[str, Any]:
+        """The fields of `[extra.REQUEST]`, with their variables filled in."""
 
-    def raw_pages(self, route: str, only: Mapping[str, Any]) -> Iterator[list[Any]]:
-        """Every page of a list, as received. The gateway may send fewer rows than we ask for."""
-        paging = self.profile.tables["paging"]
-        number, seen = paging["first_page"], 0
-        previous = None
-        while True:
-            position = seen if paging["style"] == "offset" else number
-            query = {paging["page"]: position, paging["size"]: paging["page_size"], **only}
-            data = self._get(route, {name: value for name, value in query.items() if name})
-            rows, count = self._rows_and_count(data, first=not seen)
-            if not rows:
-                return
-            received = data if isinstance(data, dict) else {}
-            if rows == previous:
-                problem = "the gateway sent the same page twice"
-                raise WireError(problem, key="paging.page", received=received)
-            if not paging["page"] and (count or 0) > len(rows):
-                problem = f"only {len(rows)} of {count} rows came, so the list is paged"
-                raise WireError(problem, key="paging.page", received=received)
-            yield rows
-            number, seen, previous = number + 1, seen + len(rows), rows
-            if not paging["page"] or (count is not None and seen >= count):
-                return
+        def look_up(name: str) -> object:
+            if name in given:
+                return given[name]
+            assert plan, "a profile that names a plan is used with one"
+            if name == "currency_id":
+                return self._currency_id(plan)
+            if name == "amount" and self.profile["format.amounts"] == "tokens":
+                return money.from_units(plan.amount, plan.decimals)
+            return {
+                "plan_id": plan.gateway_plan_id,
+                "plan_name": plan.name,
+                "chain_id": plan.chain_id,
+                "amount": str(plan.amount),
+            }[name]
 
-    def _rows_and_count(self, data: object, *, first: bool) -> tuple[list[Any], int | None]:
-        if data is None or isinstance(data, list):
-            return data or [], None
-        paging, page = self.profile.tables["paging"], wire.Fields(self.profile, data, "paging")
-        if rows := page.contents("paging.rows", _as_list):
-            return rows, page.required("paging.count", wire.integer) if paging["count"] else None
-        if first and (count := page.optional("paging.count", wire.integer)):
-            # Page 1 of a short list is empty if the gateway counts its pages from 0.
-            skipped = paging["style"] == "page" and paging["first_page"] > 0
-            key = (
-                "paging.first_page" if skipped and paging["rows"] in page.values else "paging.rows"
-            )
-            problem = f"{paging['count']} is {count}, but the first page has no rows"
-            raise WireError(problem, key=key, received=page.values)
-        return [], None
+        return dict(extras.fill(self.profile.tables[f"extra.{request}"], look_up))
 
-    def _catalogue(
-        self, route: str, query: Mapping[str, Any], read: Callable[[dict[str, Any]], T]
-    ) -> list[T]:
-        """An item that cannot be read is left out, unless none can."""
-        data, items = self._get(route, query), []
-        for item in data if isinstance(data, list) else []:
-            with suppress(KeyError, TypeError, ValueError):
-                items.append(read(item))
-        if data and not items:
-            first = data[0] if isinstance(data, list) else data
-            received = first if isinstance(first, dict) else {}
-            raise WireError(f"not a list of {route}", key=f"routes.{route}", received=received)
-        return items
+    @property
+    def _read_id(self) -> Callable[[object], GatewayId]:
+        return wire.id_reader(self.profile)
 
-    def _read(self, rows: list[Any], read: Callable[[Profile, object], T | None]) -> Page[T]:
+    def _user(self, user_id: str) -> GatewayId:
+        as_number = self.profile["format.user_id"] == "integer" and user_id.isdecimal()
+        return int(user_id) if as_number else user_id
+
+    def _currency_id(self, plan: Plan) -> GatewayId:
+        key = int(plan.chain_id), plan.currency, plan.decimals
+        if key not in self._currency_ids:
+            chain = Chain(key[0], "", tuple(self.currencies(plan.chain_id)))
+            token = chain.currency(plan.currency, plan.decimals)
+            if token is None or token.id is None:
+                raise GatewayRefused(
+                    f"the profile needs $currency_id, and the gateway lists none for"
+                    f" {plan.currency} on chain {plan.chain_id}"
+                )
+            self._currency_ids[key] = token.id
+        return self._currency_ids[key]
+
+    def _queries(self, route: str, refusals: list[GatewayError] | None) -> list[dict[str, Any]]:
+        if not extras.variables(self.profile.tables[f"extra.{route}"]):
+            return [self.extra(route, None)]
+        distinct = {}
+        for plan in self.plans():
+            try:
+                query = self.extra(route, plan)
+            except GatewayRefused as error:
+                if refusals is None:
+                    raise
+                refusals += [] if plan.archived else [error]
+            else:
+                distinct[repr({name: str(value) for name, value in query.items()})] = query
+        return list(distinct.values())
+
+    def _list(
+        self, route: str, only: Mapping[str, Any], read: Callable[[Profile, object], Row | None]
+    ) -> Iterator[Page[Row]]:
+        """One plan that the gateway does not know must not keep the others from being read."""
+        refusals: list[GatewayError] = []
+        queries, seen, answered = self._queries(route, refusals), set[str](), False
+        for query in queries:
+            try:
+                for rows in paging.pages(self, route, {**query, **only}):
+                    page = self._page(rows, read)
+                    if len(queries) > 1:  # a gateway may ignore what sets them apart
+                        page.rows = [row for row in page.rows if row.key not in seen]
+                        seen.update(row.key for row in page.rows)
+                    yield page
+                answered = True
+            except GatewayRefused as error:
+                refusals.append(error)
+        if refusals and not answered:
+            raise refusals[0]
+        if refusals:
+            key = f"[extra.{route}]"
+            yield Page(errors=[WireError(str(each), key=key, received={}) for each in refusals])
+
+    def _page(self, rows: list[Any], read: Callable[[Profile, object], T | None]) -> Page[T]:
         page: Page[T] = Page()
         for values in rows:
             try:
@@ -174,89 +201,49 @@ class GatewayClient:
                 page.errors.append(error)
         return page
 
-    def _link(self, reply: wire.Fields) -> Link:
-        return Link(
-            reply.required("link.url", lambda value: on_origin(self.page_url, value)),
-            reply.required("link.expires_at", reply.time) or 0,
-        )
+    def _catalogue(
+        self, route: str, query: Mapping[str, Any], read: Callable[[dict[str, Any]], T]
+    ) -> list[T]:
+        """An item that cannot be read is left out, unless none can."""
+        data, items = self.read(route, query), []
+        for item in data[:MOST_LISTED] if isinstance(data, list) else []:
+            with suppress(AttributeError, KeyError, TypeError, ValueError):
+                items.append(read(item))
+        if data and not items:
+            first = data[0] if isinstance(data, list) else data
+            received = first if isinstance(first, dict) else {}
+            raise WireError(f"not a list of {route}", key=f"routes.{route}", received=received)
+        return items
 
     def _named(self, **values: object) -> dict[str, object]:
-        names = self.profile.tables["request"]
+        names, values = self.profile.tables["request"], values | {"notify_url": self.notify_url}
         return {names[key]: value for key, value in values.items() if names[key]}
 
-    def _create(self, route: str, **values: object) -> wire.Fields:
-        # Never retried: the first request may have taken effect.
-        data = self._call(route, self._named(**values, notify_url=self.notify_url))
-        return wire.Fields(self.profile, data, "link")
-
-    def _get(self, route: str, values: Mapping[str, Any]) -> Any:
-        for delay in self.retry_delays:
-            try:
-                return self._call(route, values)
-            except GatewayUnavailable:
-                time.sleep(delay * random.uniform(0.75, 1.25))
-        return self._call(route, values)
-
-    def _call(self, route: str, values: Mapping[str, Any]) -> Any:
-        name: str = self.profile[f"routes.{route}"]
-        method, path = name.split()
-        url, body = self.api_url + path, b""
-        if method == "POST":
-            body = json.dumps(values, separators=(",", ":")).encode()
-        elif values:
-            url += "?" + urlencode(values, quote_via=quote)
-        headers = {"X-PAY-KEY": self.api_key, "Content-Type": "application/json"}
-        request = self.session.prepare_request(requests.Request(method, url, headers, data=body))
-        # Signed after preparing, so that it covers the path exactly as it is sent.
-        request.headers.update(xpay.signed_headers(self.api_secret, method, request.path_url, body))
+    def _create(self, route: str, values: dict[str, object]) -> Fields:
+        """Repeated only after a refusal. After any other failure, it may have taken effect."""
+        optional = values.keys() & set(map(str, self.profile["request.optional"]))
+        without = {name: value for name, value in values.items() if name not in optional}
+        # Whichever form worked last goes first.
+        first, second = (without, values) if optional <= self.left_out else (values, without)
         try:
-            response = self.session.send(
-                request, timeout=(http.CONNECT_SECONDS, self.timeout), allow_redirects=False
-            )
-        except requests.RequestException as error:
-            raise GatewayUnavailable(f"{name}: {http.describe(error)}") from None
-        return self._unwrap(name, response)
+            data = self.call(route, first)
+        except GatewayRefused as error:
+            if not optional or isinstance(error, GatewayUnauthorized | GatewayBlocked):
+                raise
+            try:
+                data = self.call(route, second)
+            except GatewayRefused as other:
+                other.args = (". ".join(dict.fromkeys(map(str, (error, other)))),)
+                raise
+            self.left_out = self.left_out - optional if second is values else optional
+        return Fields(self.profile, data, "link")
 
-    def _unwrap(self, name: str, response: requests.Response) -> Any:
-        status, document = response.status_code, wire.parse_json(response.content)
-        is_json = isinstance(document, dict)
-        envelope = wire.Fields(self.profile, document if is_json else {}, "envelope")
-        if is_json and status < 300:
-            said = envelope.required("envelope.code", wire.text)
-            if self.profile.holds("envelope.success", said):
-                return envelope.contents("envelope.data", lambda data: data)
-        code = envelope.values.get(self.profile["envelope.code"])
-        msg, description = (
-            envelope.optional(key, lambda value: wire.text(str(value)))
-            for key in ("envelope.message", "envelope.description")
-        )
-        # The description often holds the cause, where the message says only "fail".
-        words = ": ".join(dict.fromkeys(filter(None, (msg, description)))) or "no message"
-        detail = f"code {code!a:.40}: {words}" if is_json else "a body that is not JSON"
-        message = f"{name}: HTTP {status} with {detail}"
-        if status in (401, 403, 407) and not is_json:
-            raise GatewayBlocked(f"{message}, probably from a proxy or firewall")
-        if status in (401, 403) or str(code) in ("401", "403"):
-            raise GatewayUnauthorized(message, code=code, msg=msg)
-        if status >= 500 or status in (408, 429) or (status < 300 and not is_json):
-            raise GatewayUnavailable(message, code=code, msg=msg)
-        raise GatewayRefused(message, code=code, msg=msg)
+    def _link(self, reply: Fields, now: int) -> Link:
+        return self._redacted(lambda: wire.read_link(self.profile, reply, self.page_url, now))
 
-
-def on_origin(page_url: str, payment_url: object) -> str:
-    """The link on our configured page origin. Any scheme or host in `payment_url` is dropped."""
-    if not isinstance(payment_url, str):
-        raise ValueError("a link")
-    parts = urlsplit(payment_url.strip())
-    path = "/" + parts.path.lstrip("/\\")
-    prefix = urlsplit(page_url).path
-    if parts.netloc and path.startswith(prefix + "/"):
-        path = path.removeprefix(prefix)
-    tail = parts._replace(scheme="", netloc="", path=path).geturl()
-    return page_url + quote(tail, safe="/?#&=%+:@,;!$*()~", errors="replace")
-
-
-def _as_list(value: object) -> list[Any]:
-    if not isinstance(value, list):
-        raise ValueError("a list")
-    return value
+    def _redacted(self, read: Callable[[], T]) -> T:
+        try:
+            return read()
+        except WireError as error:
+            error.args = (self.redact(str(error)),)
+            raise

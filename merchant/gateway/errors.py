@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from merchant.gateway import names
+
 
 class GatewayError(Exception):
     """`code` and `msg` are the gateway's own, where it sent them."""
@@ -30,13 +32,25 @@ class GatewayBlocked(GatewayRefused):
 
 
 class WireError(GatewayError):
-    """A reply or callback does not fit the wire profile. Correct the profile at `key`."""
+    """A reply or callback does not fit the wire profile. Correct the profile at `key`.
 
-    def __init__(self, problem: str, *, key: str, received: Mapping[str, Any]) -> None:
-        names = ", ".join(ascii(name[:60])[1:-1] for name in list(received)[:40]) or "nothing"
-        super().__init__(f"{problem}; received {names}; see {key} in the wire profile")
+    `read_as` is the list or type of callback, and the general key that `key` may stand in for.
+    """
+
+    def __init__(
+        self,
+        problem: str,
+        *,
+        key: str,
+        received: Mapping[str, Any],
+        read_as: tuple[str | None, str] | None = None,
+    ) -> None:
+        paths = list(names.flattened(received))[:40]
+        listed = ", ".join(ascii(path[:60])[1:-1] for path in paths) or "nothing"
+        super().__init__(f"{problem}; received {listed}; see {key} in the wire profile")
         self.key = key
         self.received = received
+        self.scope, self.general_key = read_as or (None, key)
 
 
 class MissingField(WireError):

@@ -46,17 +46,26 @@ def _apply(context: Context, ids: Sequence[int]) -> None:
         readable, unreadable = [], []
         for callback in _lock(tx, ids):
             try:
-                readable.append((callback, wire.read_callback(context.profile, callback.body)))
+                key = wire.callback_key(context.profile, context.gateway.scrub(callback.body))
+                readable.append((callback, key))
             except WireError as error:
                 unreadable.append((callback, str(error)))
-        keys = {report.key for _, report in readable}
+        keys = {key for _, key in readable}
         known = {each.gateway_key: each for each in tx.find_in(Authorization, "gateway_key", keys)}
         subscription_ids = {each.subscription_id for each in known.values()}
         with accounts.changing(tx, subscription_ids, now, history=True) as loaded:
             by_id = {account.subscription.id: account for account in loaded}
-            for callback, report in readable:
-                if authorization := known.get(report.key):
-                    account = by_id[authorization.subscription_id]
+            for callback, key in readable:
+                authorization = known.get(key)
+                account = by_id[authorization.subscription_id] if authorization else None
+                plan = account.plans[authorization.plan_id] if account and authorization else None
+                try:
+                    body = context.gateway.scrub(callback.body)
+                    report = wire.read_callback(context.profile, body, plan)
+                except WireError as error:
+                    unreadable.append((callback, str(error)))
+                    continue
+                if account and authorization:
                     _apply_one(tx, callback, report, account, authorization)
                 else:
                     _keep_unmatched(tx, callback, report, now)

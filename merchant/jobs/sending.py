@@ -60,7 +60,9 @@ class _Sender:
         self.own_signer = isinstance(context.signer, PaycycleSigner)
         self.size: int = getattr(context.settings, f"merchant_{self.plan.chain_family}_batch_size")
         self.tokens = _token_addresses(context, self.plan) if self.own_signer else {}
-        self.queue = deque(sorted(candidates, key=self._goes_alone))
+        self.extras = self._fill_extras(candidates)
+        billable = [each for each in candidates if each.ours.plan.id in self.extras]
+        self.queue = deque(sorted(billable, key=lambda c: (self._goes_alone(c), self._kind(c))))
         self.lock = threading.Lock()
         self.answered = False
         self.problem: str | None = None
@@ -78,16 +80,41 @@ class _Sender:
         # The vendor's signer does not simulate, so one bad item could revert each retry for all.
         return candidate.ours.has_failed and not self.own_signer
 
+    def _joins(self, first: Candidate, other: Candidate) -> bool:
+        return not self._goes_alone(other) and self._kind(first) == self._kind(other)
+
+    def _kind(self, candidate: Candidate) -> str:
+        """A batch that names a plan, or its price or token, holds only charges that share it."""
+        return self.extras[candidate.ours.plan.id]
+
+    def _fill_extras(self, candidates: list[Candidate]) -> dict[str, str]:
+        """By plan. One for which the profile cannot be filled in is left out, and alerted."""
+        extras = {}
+        for plan in {each.ours.plan.id: each.ours.plan for each in candidates}.values():
+            problem = None
+            try:
+                extras[plan.id] = repr({k: str(v) for k, v in self._extra(plan, "").items()})
+            except GatewayError as error:
+                problem = f"plan {plan.id} is not billed: {error}"
+            if self.context.profile.tables["extra.signer"]:
+                self.context.report(AlertKind.NOT_BILLED, f"plan {plan.id}", problem)
+        return extras
+
+    def _extra(self, plan: Plan, batch_id: str) -> dict[str, object]:
+        gateway = self.context.gateway
+        return {} if self.own_signer else gateway.extra("signer", plan, reference=batch_id)
+
     def _take(self) -> list[Candidate]:
         with self.lock:
             chunk = [self.queue.popleft()] if self.queue else []
-            while self.queue and len(chunk) < self.size and not self._goes_alone(self.queue[0]):
+            while self.queue and len(chunk) < self.size and self._joins(chunk[0], self.queue[0]):
                 chunk.append(self.queue.popleft())
             return chunk
 
     def _claim(self, chunk: list[Candidate], mark: Mark | None) -> tuple[Batch, Request] | None:
         """Claimed under lock and just before sending, so a stop stored until now is obeyed."""
         context, batch_id, items = self.context, new_id("bat"), []
+        extra = self._extra(chunk[0].ours.plan, batch_id)
         rows = {candidate.ours.subscription_id: candidate.row for candidate in chunk}
         with context.database.write() as tx:
             if controls.current_hold(tx, block_changes=True):
@@ -102,7 +129,7 @@ class _Sender:
                 batch = self._batch(batch_id, len(items), now, mark)
                 if items:
                     tx.add(batch)
-        request = Request(batch_id, self.plan.chain_id, self.plan.chain_family, items)
+        request = Request(batch_id, self.plan.chain_id, self.plan.chain_family, items, extra)
         return (batch, request) if items else None
 
     def _batch(self, id: str, size: int, now: int, mark: Mark | None) -> Batch:

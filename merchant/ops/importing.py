@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -26,7 +27,7 @@ from merchant.rules.records import (
     Plan,
     Subscription,
 )
-from merchant.storage import accounts, timers
+from merchant.storage import accounts, gateway_users, timers
 from merchant.storage.transaction import Transaction
 from paycycle.config import open_text
 
@@ -87,7 +88,7 @@ def _checked_pages(context: Context, options: Options) -> Iterable[Page[Report]]
     listed = {row.key for page in pages for row in page.rows}
     unreadable = [error for page in pages for error in page.errors]
     for option, keys in (("--cancelled", options.cancelled), ("--only", options.only)):
-        if unknown := sorted(set(keys) - listed, key=int):
+        if unknown := sorted(set(keys) - listed, key=lambda key: (len(key), key)):
             more = f" and {len(unknown) - IDS_SHOWN} more" if len(unknown) > IDS_SHOWN else ""
             hint = f". Some rows cannot be read: {unreadable[0]}" if unreadable else ""
             raise OpsError(
@@ -135,9 +136,15 @@ def rivalry(row: Report, rival: Subscription) -> str:
     )
 
 
+def _user(row: Report) -> str:
+    """Where rows name no user, each is taken to have a customer of its own."""
+    return row.user_id or f"gateway subscription {row.key}"
+
+
 def _made_here(tx: Transaction, row: Report) -> list[Subscription]:
-    """Paycycle gives the gateway its customer's ID as the user's, and imports have no link."""
-    theirs = tx.find_in(Subscription, "customer_id", [row.user_id])
+    """Paycycle names the gateway's user after its customer, and imports have no link."""
+    customer_ids = gateway_users.customers_of(tx, [_user(row)]).values()
+    theirs = tx.find_in(Subscription, "customer_id", customer_ids)
     current = tx.find_in(Authorization, "id", [each.authorization_id for each in theirs])
     linked = {each.id for each in current if each.link_url and each.approved_at}
     return [each for each in theirs if each.authorization_id in linked]
@@ -148,13 +155,13 @@ class _Importer:
         self._options = options
         self._plans = defaultdict(list)
         for plan in plans:
-            self._plans[int(plan.gateway_plan_id)].append(plan)
+            self._plans[gateway_key(plan.gateway_plan_id)].append(plan)
 
     def take(self, tx: Transaction, rows: Sequence[Report], now: int) -> list[Outcome]:
         found = tx.find_in(Authorization, "gateway_key", [row.key for row in rows])
         known = {each.gateway_key: each for each in found}
-        users = {row.user_id for row in rows}
-        ours = {each.id: each.id for each in tx.find_in(Customer, "id", users)}
+        users = {_user(row) for row in rows}
+        ours = gateway_users.customers_of(tx, users)
         others = tx.find_in(Customer, "external_id", users)
         customers = {each.external_id: each.id for each in others} | ours
         outcomes, adopted = [], []
@@ -166,13 +173,13 @@ class _Importer:
             else:
                 try:
                     plan = self._plan(row)
-                    paid = self._paid_here(tx, row) if row.user_id in ours else 0
+                    paid = self._paid_here(tx, row) if _user(row) in ours else 0
                 except _Skip as reason:
                     outcomes.append(Outcome("skipped", row.key, str(reason)))
                     continue
-                if row.user_id not in customers:
-                    customers[row.user_id] = self._new_customer(tx, row, now)
-                adopted.append(self._account(row, plan, customers[row.user_id], now, paid))
+                if _user(row) not in customers:
+                    customers[_user(row)] = self._new_customer(tx, row, now)
+                adopted.append(self._account(row, plan, customers[_user(row)], now, paid))
                 outcomes.append(_adopted(adopted[-1]))
         if not self._options.dry_run:
             accounts.insert(tx, adopted)
@@ -194,12 +201,12 @@ class _Importer:
         return Outcome("known", key, f"{id} is now cancelled")
 
     def _plan(self, row: Report) -> Plan:
-        same_id = self._plans[row.plan_id]
+        same_id = self._plans[row.plan_key] if row.plan_key else list(chain(*self._plans.values()))
         matching = [plan for plan in same_id if row.chain_id in (None, int(plan.chain_id))]
         usable = [plan for plan in matching if not plan.archived] or matching
         if not usable:
-            chain = "" if row.chain_id is None else f" and chain_id {row.chain_id}"
-            raise _Skip(f"no plan has gateway_plan_id {row.plan_id}{chain}")
+            on_chain = "" if row.chain_id is None else f" and chain_id {row.chain_id}"
+            raise _Skip(f"no plan has gateway_plan_id {row.plan_key}{on_chain}")
         if len(usable) > 1:
             raise _Skip(f"{' and '.join(plan.id for plan in usable)} all fit; choose with --plan")
         if row.charge and usable[0].interval and row.next_pay_time is None:
@@ -214,10 +221,10 @@ class _Importer:
         return max((each.paid_through or 0 for each in stopped), default=0)
 
     def _new_customer(self, tx: Transaction, row: Report, now: int) -> str:
-        customer = Customer(id=new_id("cus"), external_id=row.user_id, created_at=now)
+        customer = Customer(id=new_id("cus"), external_id=_user(row), created_at=now)
         if self._options.dry_run or catalog.add_customer(tx, customer):
             return customer.id
-        return tx.find_in(Customer, "external_id", [row.user_id])[0].id
+        return tx.find_in(Customer, "external_id", [_user(row)])[0].id
 
     def _account(self, row: Report, plan: Plan, customer_id: str, now: int, paid: int) -> Account:
         account = adoption.adopt(row, plan, customer_id, now, max(paid, self._options.not_before))

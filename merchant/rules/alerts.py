@@ -16,10 +16,14 @@ class AlertKind(StrEnum):
     GATEWAY_ERROR = "gateway_error"
     JOB_FAILED = "job_failed"
     JOB_LATE = "job_late"
+    LINK_FAILED = "link_failed"
     LOW_GAS = "low_gas"
+    NOT_BILLED = "not_billed"
     NOTIFICATION_FAILING = "notification_failing"
     OUTCOME_UNKNOWN = "outcome_unknown"
+    PLAN_MISMATCH = "plan_mismatch"
     PRICE_MISMATCH = "price_mismatch"
+    PROFILE_MISMATCH = "profile_mismatch"
     RECORD_SET_ASIDE = "record_set_aside"
     RENEWAL_OVERDUE = "renewal_overdue"
     ROW_MISMATCH = "row_mismatch"
@@ -51,6 +55,10 @@ TITLES = {
     AlertKind.RECORD_SET_ASIDE: "Records were set aside",
     AlertKind.CALLBACK_SET_ASIDE: "Callbacks were set aside",
     AlertKind.ROWS_UNREADABLE: "The gateway's rows cannot be read",
+    AlertKind.PROFILE_MISMATCH: "The gateway does not behave as the wire profile says",
+    AlertKind.NOT_BILLED: "Subscriptions are due but cannot be billed",
+    AlertKind.LINK_FAILED: "Links cannot be made",
+    AlertKind.PLAN_MISMATCH: "Plans contradict the gateway",
     AlertKind.ROW_MISMATCH: "The gateway's records differ from ours",
     AlertKind.RENEWAL_OVERDUE: "Renewals are overdue",
     AlertKind.DUPLICATE_SUBSCRIPTION: "Customers are billed twice for one product",
@@ -91,12 +99,26 @@ REMEDIES = {
     AlertKind.JOB_LATE: (
         "Read the worker's log, and restart the worker if the job does not finish."
     ),
+    AlertKind.LINK_FAILED: (
+        "Compare the plan with the gateway's, and see [request], [extra.*] and [link] in the wire"
+        " profile. The next link that is made closes this."
+    ),
     AlertKind.LOW_GAS: "Send the chain's native coin to the signer's address.",
+    AlertKind.NOT_BILLED: (
+        "Look one up in the gateway's console, and run `paycycle-merchant doctor`. They are billed"
+        " once the cause is gone."
+    ),
     AlertKind.NOTIFICATION_FAILING: (
         "Check the URL and the service behind it. Sending is retried by itself."
     ),
     AlertKind.OUTCOME_UNKNOWN: (
         "Look the charge up on the chain and at the gateway. Release it only if it cannot land."
+    ),
+    AlertKind.PLAN_MISMATCH: (
+        "Create the plan again with the gateway's values, and archive this one."
+    ),
+    AlertKind.PROFILE_MISMATCH: (
+        "Run `paycycle-merchant doctor`, correct the wire profile, and restart."
     ),
     AlertKind.PRICE_MISMATCH: (
         "Compare the plan with the gateway's, then accept the one payment, accept the gateway's"

@@ -1,12 +1,17 @@
 """What the gateway tells us, in our own words."""
 
+import re
 from dataclasses import dataclass
 
 from merchant.rules.records import AuthorizationStatus, GatewayId
 
 
 def gateway_key(gateway_id: GatewayId) -> str:
-    return str(int(gateway_id))
+    """One form for each ID: a number in plain decimal, however it is written; text as it is."""
+    written = str(gateway_id).strip()
+    if re.fullmatch(r"0[xX][0-9a-fA-F]+", written):
+        return str(int(written, 16))
+    return str(int(written)) if written.isascii() and written.isdigit() else written
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,25 +22,25 @@ class Link:
 
 @dataclass(frozen=True, slots=True)
 class Charge:
-    tx_hash: str
+    tx_hash: str  # empty if the gateway names none
     next_pay_time: int | None
     amount: int | None = None  # a list row does not show it
 
 
 @dataclass(frozen=True, slots=True)
 class Failure:
-    tx_hash: str
+    tx_hash: str  # empty if the gateway names none
     next_pay_time: int | None
     reason: str
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Report:
-    """A callback or a list row about one authorization."""
+    """A callback or a list row about one authorization. None is what it does not say."""
 
     subscription_id: GatewayId
-    plan_id: int
-    user_id: str
+    plan_id: GatewayId | None = None
+    user_id: str | None = None
     chain_id: int | None = None
     status: AuthorizationStatus | None = None
     user_hash: str | None = None
@@ -43,6 +48,12 @@ class Report:
     next_pay_time: int | None = None
     charge: Charge | None = None
     failure: Failure | None = None
+    listed: bool = False  # a row, and not a callback
+    received_at: int | None = None  # of a callback, which may be applied much later
+
+    @property
+    def plan_key(self) -> str | None:
+        return None if self.plan_id is None else gateway_key(self.plan_id)
 
     @property
     def key(self) -> str:

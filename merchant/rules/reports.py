@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from merchant.rules import attempts, payments, schedule, states, timeline
 from merchant.rules.account import Account
-from merchant.rules.facts import Report
+from merchant.rules.facts import Report, gateway_key
 from merchant.rules.records import Authorization, AuthorizationStatus, EndReason, Plan, Status
 
 LINK_CREATED, SIGNED = AuthorizationStatus.LINK_CREATED, AuthorizationStatus.SIGNED
@@ -23,13 +23,15 @@ def can_be_approved(link: Authorization, now: int) -> bool:
 def mismatch(authorization: Authorization, plan: Plan, report: Report) -> str | None:
     """Why the report cannot be about this authorization, if it cannot."""
     comparisons = (
-        ("plan", report.plan_id, int(plan.gateway_plan_id)),
+        ("plan", report.plan_key, gateway_key(plan.gateway_plan_id)),
         ("user", report.user_id, authorization.gateway_user_id),
         ("chain", report.chain_id, int(plan.chain_id)),
     )
     for what, theirs, ours in comparisons:
         if theirs is not None and theirs != ours:
-            return f"gateway subscription {report.key} names {what} {theirs!r}, not {ours!r}"
+            show = repr if what == "user" else str
+            named = f"{what} {show(theirs)}, not {show(ours)}"
+            return f"gateway subscription {report.key} names {named}; see row.{what}_id"
     return None
 
 

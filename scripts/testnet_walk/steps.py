@@ -19,7 +19,7 @@ from merchant.rules.calendar import iso
 from merchant.rules.facts import Charge, Chargeable, Failure, Report, gateway_key
 from merchant.rules.ids import new_id
 from merchant.rules.outcomes import BatchReport
-from merchant.rules.records import AuthorizationStatus, Family, Fault, GatewayId
+from merchant.rules.records import AuthorizationStatus, Family, Fault, GatewayId, Plan
 from merchant.signer_client import (
     Item,
     NotSent,
@@ -54,6 +54,20 @@ class State:
     declined: bool = False  # the last charge failed, so `bill` may be taken again
     failed_hashes: list[str] = field(default_factory=list)
     done: list[str] = field(default_factory=list)
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(
+            id="testnet",
+            name="Testnet walk",
+            gateway_plan_id=self.plan_id,
+            chain_id=self.chain_id,
+            chain_family=self.family,
+            amount=0,
+            currency="USDT",
+            decimals=6,
+            created_at=0,
+        )
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -93,19 +107,19 @@ class Walk:
 
     def _link(self) -> str:
         self.state.subscription_id, link = self.gateway.subscribe_link(
-            plan_id=self.state.plan_id,
-            chain_id=self.state.chain_id,
+            self.state.plan,
             user_id=self.state.user_id,
             reference=new_id("auth"),
             return_url=self.return_url,
+            now=int(time.time()),
         )
         return f"subscription {self._id}; before {iso(link.expires_at)}, approve it at {link.url}"
 
     def _approval(self) -> str:
         row = self._wait("the approval", lambda: self._row(AuthorizationStatus.APPROVED))
-        sent = self.state.plan_id, self.state.chain_id, self.state.user_id
+        sent = str(self.state.plan_id), self.state.chain_id, self.state.user_id
         chain_id = self.state.chain_id if row.chain_id is None else row.chain_id
-        if (listed := (row.plan_id, chain_id, row.user_id)) != sent:
+        if (listed := (row.plan_key, chain_id, row.user_id)) != sent:
             raise StepFailed(f"we sent plan, chain and user {sent}, but the row has {listed}")
         return f"approved by {row.wallet or 'a wallet that the list does not name'}"
 

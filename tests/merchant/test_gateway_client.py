@@ -5,7 +5,6 @@ import threading
 import pytest
 
 from merchant.gateway import wire
-from merchant.gateway.client import on_origin
 from merchant.gateway.errors import (
     GatewayBlocked,
     GatewayRefused,
@@ -89,7 +88,7 @@ def test_gateway_that_omits_nulls_needs_one_line(tmp_path):
         ("[chargeable]\nyes = [1]", "1 is in both chargeable.yes and .no"),
         ('[format]\ntime_zone = "Mars"', "'Mars' is not a known time zone"),
         ('[failure]\nbalance = [".*"]', "matches every reason"),
-        ('[row]\ntx_hash = ""', "row.tx_hash cannot be empty"),
+        ('[row]\nstatus = ""', "row.status cannot be empty"),
         ('[routes]\nchains = "/conf"', "routes.chains must look like"),
     ],
 )
@@ -115,7 +114,7 @@ def test_mistake_in_an_override_is_named(tmp_path, text, message):
     ],
 )
 def test_link_is_always_on_the_page_origin(given, expected):
-    assert on_origin("https://pay.example", given) == "https://pay.example" + expected
+    assert wire.on_origin("https://pay.example", given) == "https://pay.example" + expected
 
 
 def test_smaller_pages_than_we_asked_for_are_all_read(world):

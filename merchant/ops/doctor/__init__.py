@@ -62,7 +62,7 @@ def _check_gateway(setup: local.Setup, stored: local.Stored, draft: Draft) -> It
         yield from (Finding(name, "not checked", lacking) for name in ["gateway", "clock", *later])
         return
     with closing(gateway_for(setup.settings, draft.profile)) as client:
-        client.retry_delays = ()
+        client.retry_delays, client.plans = (), lambda: stored.plans
         findings, admitted = gateway.check_access(client, draft)
         yield from findings
         if not admitted:

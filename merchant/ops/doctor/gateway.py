@@ -7,7 +7,7 @@ from email.utils import parsedate_to_datetime
 
 import requests
 
-from merchant.gateway.client import Currency, GatewayClient
+from merchant.gateway.client import GatewayClient
 from merchant.gateway.errors import (
     GatewayBlocked,
     GatewayError,
@@ -17,6 +17,7 @@ from merchant.gateway.errors import (
 )
 from merchant.ops.doctor.findings import Finding, misfits
 from merchant.ops.doctor.guessing import Draft
+from merchant.rules.chains import Chain, misfit
 from merchant.rules.records import Plan
 
 SIGNATURE_WINDOW = 60
@@ -77,12 +78,16 @@ def check_plans(client: GatewayClient, plans: list[Plan]) -> Iterator[Finding]:
         yield Finding("plans", "not checked", "there are none")
         return
     try:
-        used = client.chains().keys() & {int(plan.chain_id) for plan in plans}
-        currencies = {chain_id: client.currencies(chain_id) for chain_id in used}
+        used = {int(plan.chain_id) for plan in plans}
+        listed = {
+            id: Chain(id, name, tuple(client.currencies(id)))
+            for id, name in client.chains().items()
+            if id in used
+        }
     except GatewayError as error:
         yield Finding("plans", "failed", str(error), "Check routes.chains and routes.currencies.")
         return
-    problems = [_misfit(plan, currencies.get(int(plan.chain_id))) for plan in plans]
+    problems = [misfit(plan, listed) for plan in plans]
     for plan, problem in zip(plans, problems, strict=True):
         if problem:
             remedy = "Create the plan again with the gateway's values, and archive this one."
@@ -92,17 +97,3 @@ def check_plans(client: GatewayClient, plans: list[Plan]) -> Iterator[Finding]:
     if not any(problems):
         detail = f"chain, currency and decimals fit for all {len(plans)}; no route shows prices"
         yield Finding("plans", "ok", detail)
-
-
-def _misfit(plan: Plan, currencies: list[Currency] | None) -> str | None:
-    if currencies is None:
-        return f"the gateway has no chain {plan.chain_id}"
-    named = [each for each in currencies if each.symbol.upper() == plan.currency.upper()]
-    if not named:
-        symbols = ", ".join(each.symbol for each in currencies) or "nothing"
-        return f"chain {plan.chain_id} has {symbols}, but no {plan.currency}"
-    if all(each.decimals != plan.decimals for each in named):
-        return f"{plan.currency} has {named[0].decimals} decimals there, not {plan.decimals}"
-    if named[0].address.startswith("T" if plan.chain_family == "evm" else "0x"):
-        return f"its token's address {named[0].address} is not of family {plan.chain_family}"
-    return None

@@ -4,8 +4,6 @@ Guesses go into a draft and the reading is tried again, so that one run finds ev
 not just the first. The draft is only ever printed.
 """
 
-import copy
-import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime
@@ -13,7 +11,8 @@ from typing import Any, TypeVar
 
 from merchant.gateway import times, wire
 from merchant.gateway.errors import MissingField, UnknownValue, WireError
-from merchant.gateway.profile import DISPENSABLE, Profile, spelling
+from merchant.gateway.profile import Profile
+from merchant.gateway.profile_rules import may_be_empty, spelling
 
 T = TypeVar("T")
 
@@ -87,7 +86,7 @@ _WORDS = {
 class Draft:
     def __init__(self, configured: Profile) -> None:
         self.configured = configured
-        self.profile = Profile(copy.deepcopy(configured.tables))
+        self.profile = configured.copy()
         self.saw_zoneless_time = False
         self.latest_chargeable = 0  # the latest next pay time among rows that may be charged now
         self._guessed: set[str] = set()
@@ -136,7 +135,9 @@ class Draft:
                 return f"Find its meaning in the vendor's console, and list it under {error.key}."
         elif error.key not in self._guessed:
             missing, advice = isinstance(error, MissingField), f"Set {error.key} in PAY_PROFILE."
-            if error.key in DISPENSABLE and (missing or error.key == "paging.page"):
+            if may_be_empty(error.scope, error.general_key) and (
+                missing or error.key == "paging.page"
+            ):
                 advice += ' If the gateway has no such thing, set it to "".'
             if missing and not self.profile["format.omits_nulls"]:
                 advice += " If it is left out when null, set format.omits_nulls."
@@ -144,16 +145,7 @@ class Draft:
         return "See the suggested profile."
 
     def as_toml(self) -> str:
-        defaults, lines = Profile.load(), []
-        for table, values in self.profile.tables.items():
-            # JSON and TOML write text, numbers, truth values and lists of them alike.
-            own = [
-                f"{name} = {json.dumps(value, ensure_ascii=False)}"
-                for name, value in values.items()
-                if value != defaults.tables[table][name]
-            ]
-            lines += [f"[{table}]", *own, ""] if own else []
-        return "\n".join(lines)
+        return self.profile.as_toml()
 
     def _mend(self, error: WireError) -> bool:
         if isinstance(error, UnknownValue):

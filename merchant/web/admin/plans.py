@@ -60,7 +60,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         try:
             new = parsing.parse(inputs.NewPlan, _terms() | forms.filled(FIXED))
             with context.database.write() as tx:
-                catalog.create_plan(tx, new, context.clock.now())
+                catalog.create_plan(tx, new, context.clock.now(), context.profile)
         except forms.REFUSALS as error:
             return _form(context, None, forms.problem_of(error))
         return redirect(url_for(".plans", done="created"), 303)
