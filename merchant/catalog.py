@@ -11,10 +11,10 @@ from merchant.gateway.profile import Profile
 from merchant.rules import money
 from merchant.rules.errors import InvalidValue, NotAllowed
 from merchant.rules.ids import new_id
-from merchant.rules.records import Customer, Plan, Product
-from merchant.storage import chains, outbox
-from merchant.storage.tables import customers, plans, subscriptions
-from merchant.storage.transaction import Transaction, columns_of
+from merchant.rules.records import Customer, Plan, Product, Status
+from merchant.storage import accounts, chains, outbox
+from merchant.storage.tables import customers, grants, plans, subscriptions
+from merchant.storage.transaction import Condition, Transaction, columns_of
 
 
 def create_plan(tx: Transaction, new: inputs.NewPlan, now: int, profile: Profile) -> Plan:
@@ -40,17 +40,26 @@ def update_plan(tx: Transaction, id: str, update: inputs.PlanUpdate, now: int) -
     plan = tx.require(Plan, id, lock=True)
     if update.product_id:
         tx.require(Product, update.product_id, "product_id")
+    if plan.retired and update.given().get("archived") is False:
+        raise NotAllowed("plan_retired", "a retired plan cannot be restored", "archived")
+    features = plan.features
     assign(plan, update)
     if "archived" in update.model_fields_set:
         chains.check_plan(tx, plan, chains.known(tx), now)
-    if update.model_fields_set & {"grace_days", "max_wait_days", "retry_days"}:
-        # These set deadlines for subscriptions that are due, so the worker must look again.
-        due = subscriptions.c.plan_id == id, subscriptions.c.due_at <= now
-        waiting = sa.select(subscriptions.c.id).where(*due, subscriptions.c.wake_at > now)
-        # Locked by ID, as the worker does. An update alone would lock them in any order.
-        locked = waiting.order_by(subscriptions.c.id).with_for_update(key_share=True)
-        tx.execute(subscriptions.update().where(subscriptions.c.id.in_(locked)).values(wake_at=now))
+    if update.model_fields_set & {"grace_days", "max_wait_days", "retry_days", "on_unpaid"}:
+        # These set deadlines for subscriptions that are due.
+        accounts.wake(tx, now, _concerns(plan), subscriptions.c.due_at <= now)
+    if plan.features != features:
+        accounts.wake(tx, now, _concerns(plan))  # each tells the backend what it now gives
     return plan
+
+
+def _concerns(plan: Plan) -> Condition:
+    """The subscriptions that are on the plan, or still hold time on it."""
+    held = grants.c.plan_id == plan.id, grants.c.superseded_at.is_(None)
+    holders = sa.select(grants.c.subscription_id).where(*held)
+    on_plan = (subscriptions.c.plan_id == plan.id) | subscriptions.c.id.in_(holders)
+    return on_plan & (subscriptions.c.status != Status.EXPIRED)
 
 
 def create_customer(tx: Transaction, new: inputs.NewCustomer, now: int) -> Customer:

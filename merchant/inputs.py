@@ -171,6 +171,11 @@ class PlanTerms(Input):
     features: Annotated[list[Name], Field(max_length=100)] = []
     activate_on: Literal["payment", "approval"] = "payment"
     max_wait_days: Days = 14
+    on_unpaid: Literal["expire", "keep"] = Field(
+        "expire", description="`keep` leaves it past due after the last retry"
+    )
+    customer_can_pause: bool = Field(False, description="The portal offers pause and resume")
+    one_trial_per_wallet: bool = False
     metadata: Metadata = {}
 
 
@@ -239,6 +244,9 @@ class NewSubscription(SubscriptionUpdate):
     customer_id: Name | None = None
     payer_info: PayerInfo | None = None
     billing_cycle_anchor: Time | None = None
+    if_subscribed: Literal["allow", "refuse", "reuse"] = Field(
+        "allow", description="What to do if the customer has a live subscription to this product"
+    )
 
     @model_validator(mode="after")
     def _one_payer(self) -> Self:

@@ -51,6 +51,10 @@ class Plan(Resource):
     features: list[str]
     activate_on: Literal["payment", "approval"]
     max_wait_days: int
+    on_unpaid: Literal["expire", "keep"]
+    customer_can_pause: bool
+    one_trial_per_wallet: bool
+    retired: bool
     metadata: dict[str, Any]
     archived: bool
     created_at: Time
@@ -68,6 +72,12 @@ class Customer(Resource):
     created_at: Time
 
 
+class ArchivedCustomer(Customer):
+    still_billed: list[str] = Field(
+        description="The subscriptions that go on being billed until they are cancelled"
+    )
+
+
 class Period(Resource):
     start: Time
     end: Time | None
@@ -79,9 +89,16 @@ class Quota(Resource):
     remaining: int
 
 
+class Access(Resource):
+    granted: bool
+    until: Time | None = Field(description="Null with access means that it does not end")
+    plan_id: str | None = Field(description="The plan whose features and quota apply now")
+
+
 class Authorization(Resource):
     id: str
     subscription_id: str
+    customer_id: str
     plan_id: str
     status: records.AuthorizationStatus
     gateway_subscription_id: str
@@ -100,7 +117,10 @@ class Subscription(Resource):
     id: str
     status: records.Status
     plan_id: str
+    plan: Plan
     customer_id: str
+    access: Access
+    features: list[str] = Field(description="What it gives now; empty without access")
     authorization: Authorization
     pending_plan_id: str | None = Field(description="The plan that an open link would change to")
     payment_url: str | None
@@ -127,6 +147,29 @@ class Subscription(Resource):
     return_url: str | None
     metadata: dict[str, Any]
     created_at: Time
+    updated_at: Time
+
+
+class ChargedSubscription(Subscription):
+    """The data of `subscription.renewed` and `subscription.past_due`."""
+
+    payment_intent_id: str | None
+    amount: Amount
+    currency: str
+
+
+class Overage(Resource):
+    plan_id: str
+    period: Period
+    quota: int
+    used: int
+    quantity: int = Field(description="What was used beyond the quota")
+
+
+class ExceededSubscription(Subscription):
+    """The data of `subscription.overage`."""
+
+    overage: Overage
 
 
 class Attempt(Resource):
@@ -142,6 +185,7 @@ class Attempt(Resource):
 class PaymentIntent(Resource):
     id: str
     subscription_id: str
+    customer_id: str
     plan_id: str
     status: records.IntentStatus
     amount: Amount
@@ -157,6 +201,7 @@ class PaymentIntent(Resource):
 class Payment(Resource):
     id: str
     subscription_id: str
+    customer_id: str
     payment_intent_id: str | None
     plan_id: str
     amount: Amount
@@ -202,6 +247,14 @@ class CancelledSubscription(Subscription):
     unsubscribe_url_expires_at: Time | None
 
 
+class Forfeit(Resource):
+    """What was paid for or given, is not used up, and would be lost."""
+
+    seconds: int
+    amount: Amount
+    currency: str
+
+
 class Change(Resource):
     """What approving the new plan now would do."""
 
@@ -210,6 +263,7 @@ class Change(Resource):
     currency: str
     first_payment_at: Time | None = Field(description="Null if it is not to renew")
     credit_seconds: int = Field(description="Time on the new plan before its first payment")
+    forfeited: Forfeit
 
 
 class ChangingSubscription(Subscription):
@@ -220,6 +274,9 @@ class Event(Resource):
     id: str
     type: EventType
     created_at: str = Field(json_schema_extra={"format": "date-time"})
+    sequence: int | None = Field(
+        None, description="Rises with each event of one subscription, though not by one"
+    )
     data: dict[str, Any] = Field(description="The object that the type names, after the change")
 
 

@@ -90,12 +90,6 @@ def store_link(tx: Transaction, authorization: Authorization, now: int) -> Accou
     return account
 
 
-def revocable(account: Account) -> list[Authorization]:
-    """The authorizations whose allowance still stands, newest first."""
-    standing = (AuthorizationStatus.APPROVED, AuthorizationStatus.REPLACED)
-    return [each for each in reversed(account.authorizations) if each.status in standing]
-
-
 def unsubscribe_link(
     context: Context, account: Account, options: inputs.UnsubscribeOptions
 ) -> Link:

@@ -7,12 +7,18 @@ from dataclasses import asdict
 import segno
 
 from merchant.resources import (
+    Access,
     Alert,
     Attempt,
     Authorization,
+    Change,
+    ChargedSubscription,
     Customer,
     Entitlements,
+    ExceededSubscription,
     FirstPayment,
+    Forfeit,
+    Overage,
     Payment,
     PaymentIntent,
     Period,
@@ -21,12 +27,11 @@ from merchant.resources import (
     Resource,
     Subscription,
 )
-from merchant.rules import access, quotas, records, schedule, states
+from merchant.rules import access, changes, grants, offers, quotas, records, schedule, states
 from merchant.rules.account import Account, Notice
 from merchant.rules.alerts import REMEDIES
 from merchant.rules.alerts import Alert as AlertRecord
 from merchant.rules.money import from_units
-from merchant.rules.reports import can_be_approved
 
 
 def tx_hash(stored: str | None, family: records.Family) -> str | None:
@@ -35,7 +40,8 @@ def tx_hash(stored: str | None, family: records.Family) -> str | None:
 
 
 def plan(record: records.Plan) -> Plan:
-    return Plan(**asdict(record) | {"amount": from_units(record.amount, record.decimals)})
+    values = {name: getattr(record, name) for name in Plan.model_fields}
+    return Plan(**values | {"amount": from_units(record.amount, record.decimals)})
 
 
 def customer(record: records.Customer) -> Customer:
@@ -44,10 +50,11 @@ def customer(record: records.Customer) -> Customer:
     return Customer(**asdict(record), payer_info=payer_info)
 
 
-def authorization(record: records.Authorization) -> Authorization:
+def authorization(record: records.Authorization, customer_id: str) -> Authorization:
     return Authorization(
         id=record.id,
         subscription_id=record.subscription_id,
+        customer_id=customer_id,
         plan_id=record.plan_id,
         status=record.status,
         gateway_subscription_id=record.gateway_key,
@@ -56,29 +63,25 @@ def authorization(record: records.Authorization) -> Authorization:
     )
 
 
-def open_link(account: Account) -> records.Authorization | None:
-    """The newest link, if it can still be approved."""
-    newest = account.authorizations[-1]
-    waiting = can_be_approved(newest, account.now)
-    usable = account.subscription.status in states.LIVE and not account.is_outdated(newest)
-    return newest if waiting and usable else None
-
-
 def subscription(account: Account) -> Subscription:
-    record, plan, link = account.subscription, account.plan, open_link(account)
+    record, billed, link = account.subscription, account.plan, offers.open_link(account)
+    given, period = access.access_of(account), grants.current_period(account)
     first_intent = record.first_intent_id
     return Subscription(
         id=record.id,
         status=record.status,
         plan_id=record.plan_id,
+        plan=plan(billed),
         customer_id=record.customer_id,
-        authorization=authorization(account.authorization),
+        access=Access(granted=given.granted, until=given.until, plan_id=given.plan_id),
+        features=_features(account, given),
+        authorization=authorization(account.authorization, record.customer_id),
         pending_plan_id=link.plan_id if link and link.plan_id != record.plan_id else None,
         payment_url=link.link_url if link else None,
         payment_url_expires_at=link.link_expires_at if link else None,
         first_payment=FirstPayment(payment_intent_id=first_intent) if first_intent else None,
         billing_cycle_anchor=record.anchor,
-        current_period=_period(record.period_start, record.period_end),
+        current_period=_period(*period) if period else None,
         paid_through=record.paid_through,
         trial_end=record.trial_end,
         next_payment_at=schedule.next_payment_at(record),
@@ -90,14 +93,15 @@ def subscription(account: Account) -> Subscription:
         resume_at=record.resume_at,
         failure=record.fault,
         retry_count=record.retry_count,
-        max_retries=len(plan.retry_days),
+        max_retries=len(billed.retry_days),
         next_retry_at=record.next_retry_at if record.status in states.BILLABLE else None,
-        auto_pay_limit=_amount(record.auto_pay_limit, plan),
-        platform_fee_amount=_amount(record.platform_fee_amount, plan),
+        auto_pay_limit=_amount(record.auto_pay_limit, billed),
+        platform_fee_amount=_amount(record.platform_fee_amount, billed),
         quota=quota([account]),
         return_url=record.return_url,
         metadata=record.metadata,
         created_at=record.created_at,
+        updated_at=record.updated_at or record.created_at,
     )
 
 
@@ -110,11 +114,15 @@ def qr_code(url: str) -> str | None:
 
 
 def payment_intent(
-    record: records.Intent, plan: records.Plan, attempts: Iterable[records.Attempt]
+    record: records.Intent,
+    plan: records.Plan,
+    attempts: Iterable[records.Attempt],
+    customer_id: str,
 ) -> PaymentIntent:
     return PaymentIntent(
         id=record.id,
         subscription_id=record.subscription_id,
+        customer_id=customer_id,
         plan_id=plan.id,
         status=record.status,
         amount=from_units(record.amount, plan.decimals),
@@ -128,10 +136,11 @@ def payment_intent(
     )
 
 
-def payment(record: records.Payment, plan: records.Plan) -> Payment:
+def payment(record: records.Payment, plan: records.Plan, customer_id: str) -> Payment:
     return Payment(
         id=record.id,
         subscription_id=record.subscription_id,
+        customer_id=customer_id,
         payment_intent_id=record.intent_id,
         plan_id=plan.id,
         amount=from_units(record.amount, plan.decimals),
@@ -147,13 +156,10 @@ def payment(record: records.Payment, plan: records.Plan) -> Payment:
 
 
 def quota(accounts: Iterable[Account]) -> Quota | None:
-    """The quotas of these subscriptions added up, or None if none of them has one."""
-    limited = [
-        (each.entitled_plan.quota, quotas.used(each))
-        for each in accounts
-        if each.entitled_plan.quota is not None
-    ]
-    if not limited:
+    """The quotas of these subscriptions added up, or None if any of them is unlimited."""
+    each = [(quotas.total(account), quotas.used(account)) for account in accounts]
+    limited = [(total, used) for total, used in each if total is not None]
+    if not limited or limited != each:
         return None
     return Quota(
         total=sum(total for total, _ in limited),
@@ -164,13 +170,30 @@ def quota(accounts: Iterable[Account]) -> Quota | None:
 
 def entitlements(accounts: Iterable[Account]) -> Entitlements:
     """What a customer's subscriptions give together."""
-    granted = [(each, got.until) for each in accounts if (got := access.access_of(each)).granted]
-    ends = [until for _, until in granted if until is not None]
+    granted = [(each, got) for each in accounts if (got := access.access_of(each)).granted]
+    ends = [got.until for _, got in granted if got.until is not None]
     return Entitlements(
         has_access=bool(granted),
         until=max(ends) if ends and len(ends) == len(granted) else None,
-        features=sorted({name for each, _ in granted for name in each.entitled_plan.features}),
+        features=sorted({name for each, got in granted for name in _features(each, got)}),
         quota=quota(each for each, _ in granted),
+    )
+
+
+def change(account: Account, plan: records.Plan, terms: changes.Terms) -> Change:
+    start, old = terms.billing_start or account.now, terms.old_plan
+    is_charged = account.subscription.auto_renew or terms.billing_start is None
+    return Change(
+        plan_id=plan.id,
+        amount=from_units(plan.amount, plan.decimals),
+        currency=plan.currency,
+        first_payment_at=start if is_charged else None,
+        credit_seconds=start - account.now,
+        forfeited=Forfeit(
+            seconds=terms.forfeited_seconds,
+            amount=from_units(terms.forfeited, old.decimals),
+            currency=old.currency,
+        ),
     )
 
 
@@ -180,13 +203,31 @@ def alert(record: AlertRecord) -> Alert:
 
 def notice(account: Account, given: Notice) -> Resource:
     """An event's data: its object as it stands when the change is saved."""
+    customer_id = account.subscription.customer_id
     match given.about:
-        case records.Intent() as intent:
-            return payment_intent(intent, account.plans[intent.plan_id], account.attempts)
-        case records.Authorization() as record:
-            return authorization(record)
+        case records.Intent() | records.Payment() as it if given.type.startswith("subscription."):
+            plan = account.plans[it.plan_id]
+            return ChargedSubscription(
+                **dict(subscription(account)),
+                payment_intent_id=it.intent_id if isinstance(it, records.Payment) else it.id,
+                amount=from_units(it.amount, plan.decimals),
+                currency=plan.currency,
+            )
+        case records.Intent() as it:
+            return payment_intent(it, account.plans[it.plan_id], account.attempts, customer_id)
+        case records.Payment() as it:
+            return payment(it, account.plans[it.plan_id], customer_id)
+        case records.Authorization() as it:
+            return authorization(it, customer_id)
         case None:
             return subscription(account)
+        case it:
+            shown = it._asdict() | {"period": _period(*it.period), "quantity": it.used - it.quota}
+            return ExceededSubscription(**dict(subscription(account)), overage=Overage(**shown))
+
+
+def _features(account: Account, given: access.Access) -> list[str]:
+    return account.plans[given.plan_id].features if given.plan_id else []
 
 
 def _attempt(record: records.Attempt, plan: records.Plan) -> Attempt:

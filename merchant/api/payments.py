@@ -36,7 +36,10 @@ def list_payments(call: Call, query: inputs.HistoryQuery) -> List[Payment]:
 
     def show(page: list[records.Payment]) -> list[Payment]:
         plans = _plans(call, {payment.plan_id for payment in page})
-        return [views.payment(payment, plans[payment.plan_id]) for payment in page]
+        payers = _payers(call, {payment.subscription_id for payment in page})
+        return [
+            views.payment(each, plans[each.plan_id], payers[each.subscription_id]) for each in page
+        ]
 
     return call.page(records.Payment, query, show)
 
@@ -46,7 +49,16 @@ def _show_intents(call: Call, intents: list[records.Intent]) -> list[PaymentInte
     attempts = defaultdict(list)
     for attempt in call.tx.find_in(records.Attempt, "intent_id", [each.id for each in intents]):
         attempts[attempt.intent_id].append(attempt)
-    return [views.payment_intent(each, plans[each.plan_id], attempts[each.id]) for each in intents]
+    payers = _payers(call, {intent.subscription_id for intent in intents})
+    return [
+        views.payment_intent(it, plans[it.plan_id], attempts[it.id], payers[it.subscription_id])
+        for it in intents
+    ]
+
+
+def _payers(call: Call, ids: set[str]) -> dict[str, str]:
+    """The customer of each of these subscriptions."""
+    return {each.id: each.customer_id for each in call.tx.find_in(records.Subscription, "id", ids)}
 
 
 def _plans(call: Call, ids: set[str]) -> dict[str, records.Plan]:

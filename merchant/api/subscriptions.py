@@ -8,14 +8,13 @@ from merchant.api.routing import Call, Router
 from merchant.gateway.errors import GatewayError
 from merchant.resources import (
     CancelledSubscription,
-    Change,
     ChangingSubscription,
     Link,
     List,
     PaymentLink,
     Subscription,
 )
-from merchant.rules import actions, changes, endings, money, records, states
+from merchant.rules import actions, changes, endings, offers, records, states
 from merchant.rules.account import Account
 from merchant.storage import accounts
 
@@ -65,7 +64,7 @@ def cancel_subscription(call: Call, id: str, body: inputs.Cancellation) -> Cance
     with call.context.database.write() as tx, accounts.changing_one(tx, id, call.now) as account:
         endings.cancel(account, records.EndReason.REQUESTED, immediately=body.immediately)
     link = None
-    if (account.successor or account.authorization) in subscribing.revocable(account):
+    if (account.successor or account.authorization) in offers.revocable(account):
         try:
             options = inputs.UnsubscribeOptions(return_url=body.return_url)
             link = subscribing.unsubscribe_link(call.context, account, options)
@@ -104,17 +103,10 @@ def change_plan(call: Call, id: str, body: inputs.PlanChange) -> ChangingSubscri
     with call.context.database.read() as tx:
         plan = subscribing.usable_plan(tx, body.plan_id)
     changes.check_plan_change(account, plan, body.change)
-    start = changes.new_billing_start(account, plan, body.change) or call.now
+    change = views.change(account, plan, changes.terms(account, plan, body.change))
     if not body.preview:
         draft = subscribing.draft_link(call.context, account, plan, body.change, body.return_url)
         account = subscribing.store_link(call.tx, draft, call.now)
-    change = Change(
-        plan_id=plan.id,
-        amount=money.from_units(plan.amount, plan.decimals),
-        currency=plan.currency,
-        first_payment_at=start if account.subscription.auto_renew or start == call.now else None,
-        credit_seconds=start - call.now,
-    )
     return ChangingSubscription(**dict(_show(account)), change=change)
 
 

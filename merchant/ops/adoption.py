@@ -1,6 +1,6 @@
 """What a subscription that began elsewhere looks like in our books."""
 
-from merchant.rules import schedule
+from merchant.rules import grants
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, Period
 from merchant.rules.facts import Charge, Report
@@ -12,6 +12,7 @@ from merchant.rules.records import (
     IntentStatus,
     Payment,
     Plan,
+    Source,
     Status,
     Subscription,
 )
@@ -58,28 +59,25 @@ def adopt(row: Report, plan: Plan, customer_id: str, now: int, not_before: int =
     elif plan.trial_days:
         # It may be in a trial that began at approval, which is when the gateway called it due.
         trial_end = (row.next_pay_time or now) + plan.trial_days * DAY
-        _grant(account, Period(row.next_pay_time or now, trial_end))
-        account.subscription.status, account.subscription.paid_rate = Status.TRIALING, 0
-        account.subscription.trial_end = trial_end
+        _grant(account, Period(row.next_pay_time or now, trial_end), Source.TRIAL)
     if row.charge:
         _book(account, row.charge)
     return account
 
 
-def _grant(account: Account, period: Period) -> None:
-    subscription = account.subscription
-    subscription.status = Status.ACTIVE
-    subscription.period_start, subscription.period_end = period
-    subscription.paid_through = subscription.due_at = period.end
-    subscription.anchor = period.end or period.start
-    if period.end:
-        subscription.paid_rate = schedule.value_of(account.plan) // (period.end - period.start)
+def _grant(account: Account, period: Period, source: Source = Source.PAYMENT) -> None:
+    subscription, on_trial = account.subscription, source is Source.TRIAL
+    grant = grants.give(account, source, account.plan, period)
+    grant.value = 0 if on_trial else account.plan.amount
+    subscription.status = Status.TRIALING if on_trial else Status.ACTIVE
+    subscription.due_at, subscription.anchor = period.end, period.end or period.start
 
 
 def _book(account: Account, charge: Charge) -> None:
     """Without this payment, the next sight of the same row would buy a second period."""
     subscription, authorization, plan = account.subscription, account.authorization, account.plan
-    paid_at = subscription.period_start or account.now  # a row does not show when
+    (grant,) = account.grants
+    paid_at = grant.start  # a row does not show when
     intent = Intent(
         id=new_id("pi"),
         subscription_id=subscription.id,
@@ -88,8 +86,8 @@ def _book(account: Account, charge: Charge) -> None:
         status=IntentStatus.SUCCEEDED,
         amount=plan.amount,
         amount_received=plan.amount,
-        period_start=subscription.period_start,
-        period_end=subscription.period_end,
+        period_start=grant.start,
+        period_end=grant.end,
         tx_hash=charge.tx_hash,
         created_at=paid_at,
     )
@@ -107,5 +105,7 @@ def _book(account: Account, charge: Charge) -> None:
     )
     account.intents.append(intent)
     account.payments.append(payment)
+    account.emit("payment.received", payment)
+    grant.payment_id = payment.id
     subscription.intent_id = subscription.first_intent_id = intent.id
     authorization.last_tx_hash, authorization.charged_until = charge.tx_hash, charge.next_pay_time

@@ -100,8 +100,9 @@ def _payments(tx: Transaction, span: list[Condition], now: int) -> Iterator[Row]
         customers = _customers(tx, tx.find_in(Subscription, "id", ids))
         for payment in chunk:
             plan = plans[payment.plan_id]
-            shown = views.payment(payment, plan).model_dump(mode="json")
-            yield shown | _who(customers[payment.subscription_id], plan)
+            customer = customers[payment.subscription_id]
+            shown = views.payment(payment, plan, customer.id).model_dump(mode="json")
+            yield shown | _who(customer, plan)
 
 
 def _chunks(tx: Transaction, kind: type[R], span: list[Condition]) -> Iterator[list[R]]:

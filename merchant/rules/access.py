@@ -1,34 +1,66 @@
-"""Whether a subscription gives access now."""
+"""Whether a subscription gives access now: by a grant, or by the wait that follows the last."""
 
 from typing import NamedTuple
 
-from merchant.rules import dunning, schedule, timeline
+from merchant.rules import grants, schedule
 from merchant.rules.account import Account
+from merchant.rules.calendar import DAY
 from merchant.rules.records import Status
+
+# How long a charge is given to settle once the contract allows it, if the plan waits that long.
+SETTLING = 3 * DAY
 
 
 class Access(NamedTuple):
     granted: bool
     until: int | None = None  # None with access means that it does not end
+    plan_id: str | None = None  # whose features apply
 
 
 def access_of(account: Account) -> Access:
     """The account must have been advanced to its `now`."""
     subscription, now = account.subscription, account.now
-    until = subscription.paid_through
-    if (subscription.period_start or 0) > now:
-        return Access(False)  # paid ahead of a future anchor
+    grant, last = grants.at(account, now), grants.last(account)
+    if not grant or not last or subscription.status in (Status.PENDING, Status.EXPIRED):
+        return Access(False)
+    until = last.until
     match subscription.status:
-        case Status.PENDING | Status.EXPIRED:
-            return Access(False)
         case Status.CANCELLED:
             until = subscription.effective_end
         case Status.PAST_DUE:
-            until = dunning.grace_end(account)
-        case Status.PAUSED if subscription.period_start is None:
-            return Access(False)
+            until = max(_grace_end(account), until or 0)
         case Status.ACTIVE | Status.TRIALING if schedule.owes(subscription) and (until or 0) <= now:
             # Due, and nobody has failed to pay: the delay is ours or the gateway's.
-            until = timeline.wait_end(account) or now
+            until = wait_end(account)
             until = min(until, subscription.cancel_at or until)
-    return Access(True, until) if until is None or now < until else Access(False)
+    return Access(True, until, grant.plan_id) if until is None or now < until else Access(False)
+
+
+def wait_end(account: Account) -> int:
+    """When access ends if no charge is made. Only a new grant moves it."""
+    last, wait = grants.last(account), grants.last_plan(account).max_wait_days * DAY
+    if last is None:
+        return (account.subscription.due_at or 0) + wait
+    # A contract counts from the last charge, in months of its own, so it can be due well after us.
+    return max((last.until or 0) + wait, (last.renews_at or 0) + min(wait, SETTLING))
+
+
+def announce(account: Account) -> None:
+    """Make sure that the newest event about the subscription shows its access as it is now."""
+    subscription, (_, until, plan_id) = account.subscription, access_of(account)
+    shown = [plan_id, until, account.plans[plan_id].features] if plan_id else None
+    if shown == subscription.announced_access:
+        return
+    subscription.announced_access = shown
+    if not shown:
+        account.emit("subscription.access_ended")
+    elif not any(notice.type.startswith("subscription.") for notice in account.notices):
+        account.emit("subscription.updated")
+
+
+def _grace_end(account: Account) -> int:
+    """Grace counts from the first decline, or from the end of the wait if that came first."""
+    subscription, limit = account.subscription, wait_end(account)
+    if subscription.may_be_our_fault:
+        return limit
+    return min(subscription.failed_at or 0, limit) + grants.last_plan(account).grace_days * DAY

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from merchant.rules.alerts import Alert, AlertKind
+from merchant.rules.calendar import Period
 from merchant.rules.records import (
     Attempt,
     Authorization,
     AuthorizationStatus,
     Change,
+    Grant,
     Intent,
     Payment,
     Plan,
@@ -27,23 +29,68 @@ EventType = Literal[
     "subscription.cancelled",
     "subscription.reactivated",
     "subscription.expired",
+    "subscription.access_ended",
+    "subscription.overage",
     "subscription.trial_will_end",
     "subscription.renewal_upcoming",
     "payment_intent.created",
     "payment_intent.requires_action",
     "payment_intent.succeeded",
     "payment_intent.failed",
+    "payment.received",
+    "payment.corrected",
     "customer.created",
     "payment_method.attached",
     "operator.alert",
 ]
 
 
+class Overage(NamedTuple):
+    plan_id: str
+    period: Period
+    quota: int
+    used: int
+
+
+Subject = Intent | Authorization | Payment | Overage | None
+
+
 class Notice(NamedTuple):
     """An event to write when the account is saved."""
 
     type: EventType
-    about: Intent | Authorization | None
+    about: Subject
+    sequence: int
+
+
+def outranks(one: Authorization, other: Authorization) -> bool:
+    """Which of two approved links is billed, whichever approval we hear of first.
+
+    The newer is, except that a change of plan outranks a wallet's link for the plan that it leaves.
+    """
+    older, newer = sorted((one, other), key=lambda link: link.id)
+    leaves = older.change is not Change.KEEP and older.plan_id != newer.plan_id
+    return one is (older if leaves and newer.change is Change.KEEP else newer)
+
+
+class Surroundings:
+    """What the rules ask about other subscriptions. Storage answers; here there are none."""
+
+    def siblings(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
+        """The customer's other subscriptions that are now on this plan's product."""
+        return []
+
+    def had_trial(self, subscription: Subscription, plan: Plan, wallet: str | None) -> bool:
+        """Whether the customer, or this wallet, has had a trial of the plan's product."""
+        return False
+
+    def last_charged_batch(self, plan: Plan, before: str | None) -> str | None:
+        """The ID of the latest batch in which a charge succeeded on the plan's chain."""
+        return None
+
+    def is_held(self, plan: Plan) -> bool:
+        """Whether the gateway has charged another price for the plan, and never the plan's own."""
+        return False
 
 
 @dataclass(slots=True, kw_only=True)
@@ -54,11 +101,11 @@ class Account:
     subscription: Subscription
     plans: dict[str, Plan]
     authorizations: list[Authorization] = field(default_factory=list)  # oldest first
+    grants: list[Grant] = field(default_factory=list)  # oldest first; superseded ones on request
     intents: list[Intent] = field(default_factory=list)  # the latest, and any made since loading
     attempts: list[Attempt] = field(default_factory=list)  # the latest intent's, and any open one
     payments: list[Payment] = field(default_factory=list)  # loaded on request, with all attempts
-    # The customer's other subscriptions; loaded only before a subscription has started.
-    siblings: list[Subscription] = field(default_factory=list)
+    surroundings: Surroundings = field(default_factory=Surroundings)
 
     notices: list[Notice] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
@@ -69,12 +116,6 @@ class Account:
         return self.plans[self.subscription.plan_id]
 
     @property
-    def entitled_plan(self) -> Plan:
-        """The plan whose features and quota apply: they follow what was paid for."""
-        former, until = self.subscription.former_plan_id, self.subscription.former_plan_until
-        return self.plans[former] if former and self.now < (until or 0) else self.plan
-
-    @property
     def authorization(self) -> Authorization:
         current = self.subscription.authorization_id
         return next(each for each in self.authorizations if each.id == current)
@@ -82,11 +123,14 @@ class Account:
     @property
     def successor(self) -> Authorization | None:
         """An authorization approved in place of the current one, even if since revoked."""
-        for candidate in reversed(self.authorizations):
-            replaced = candidate.status is AuthorizationStatus.REPLACED
-            if candidate.approved_at and not replaced and not self.is_outdated(candidate):
-                return None if candidate.id == self.subscription.authorization_id else candidate
-        return None
+        chosen = None
+        for link in self.authorizations:
+            if not link.approved_at or link.status is AuthorizationStatus.REPLACED:
+                continue
+            stands = chosen and chosen.status is AuthorizationStatus.APPROVED
+            if not self.is_outdated(link) and not (chosen and stands and outranks(chosen, link)):
+                chosen = link
+        return None if chosen is self.authorization else chosen
 
     @property
     def intent(self) -> Intent | None:
@@ -100,24 +144,34 @@ class Account:
         return None
 
     def is_outdated(self, authorization: Authorization) -> bool:
-        """Whether it is a wallet's link for a plan that the subscription has since left."""
-        on_other_plan = authorization.plan_id != self.subscription.plan_id
-        return on_other_plan and authorization.change is Change.KEEP
+        """Whether it is a link for a plan that was retired, or a wallet's for one since left."""
+        if authorization.plan_id == self.subscription.plan_id:
+            return False
+        return authorization.change is Change.KEEP or self.plans[authorization.plan_id].retired
 
-    def emit(self, type: EventType, about: Intent | Authorization | None = None) -> None:
-        self.notices.append(Notice(type, about))
+    def emit(self, type: EventType, about: Subject = None) -> None:
+        self.subscription.updated_at = self.now
+        self.notices.append(Notice(type, about, self.next_sequence()))
 
-    def alert(self, kind: AlertKind, message: str) -> None:
-        subject = self.subscription.id
+    def next_sequence(self) -> int:
+        """It keeps up with the clock, so that it still rises after a backup is restored."""
+        self.subscription.sequence = max(self.subscription.sequence + 1, self.now)
+        return self.subscription.sequence
+
+    def alert(self, kind: AlertKind, message: str, *, subject: str | None = None) -> None:
+        id = self.subscription.id
+        self.solved = [each for each in self.solved if each != (kind, subject or id)]
         self.alerts.append(
             Alert(
                 kind=kind,
-                subject=subject,
+                subject=subject or id,
                 message=message,
-                subscription_id=subject,
+                subscription_id=id,
                 raised_at=self.now,
             )
         )
 
-    def solve(self, kind: AlertKind) -> None:
-        self.solved.append((kind, self.subscription.id))
+    def solve(self, kind: AlertKind, *, subject: str | None = None) -> None:
+        named = kind, subject or self.subscription.id
+        self.alerts = [each for each in self.alerts if (each.kind, each.subject) != named]
+        self.solved.append(named)

@@ -2,6 +2,7 @@
 
 from merchant.rules import dunning, schedule, states
 from merchant.rules.account import Account
+from merchant.rules.calendar import DAY
 from merchant.rules.facts import Chargeable, Failure
 from merchant.rules.ids import new_id
 from merchant.rules.records import Attempt, AttemptStatus, Authorization, Fault, IntentStatus
@@ -17,6 +18,8 @@ def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
         return None
     if (row.next_pay_time or 0) < (authorization.charged_until or 0):
         return None  # the list was read before a charge that we have since booked
+    if account.surroundings.is_held(account.plan):
+        return None
     attempt = Attempt(
         id=new_id("att"),
         subscription_id=account.subscription.id,
@@ -31,21 +34,27 @@ def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
     return attempt
 
 
-def fail(account: Account, attempt: Attempt, reason: str, fault: Fault) -> None:
-    """Close an attempt that certainly charged nothing."""
-    billable = account.subscription.status in states.BILLABLE
-    declined = fault is not Fault.OURS
+def fail(
+    account: Account, attempt: Attempt, reason: str, fault: Fault, *, alone: bool = False
+) -> None:
+    """Close an attempt that certainly charged nothing. `alone` if the reason is its own."""
+    subscription, intent = account.subscription, account.intent
     attempt.fault = fault
     _close(account, attempt, AttemptStatus.FAILED, reason)
-    intent = account.intent
     if not intent or intent.id != attempt.intent_id or intent.status is IntentStatus.SUCCEEDED:
         return
-    if declined and billable:
-        intent.status = IntentStatus.FAILED
-        account.emit("payment_intent.failed", intent)
-        dunning.decline(account, fault)
-    elif billable:
-        dunning.back_off(account)
+    if subscription.status not in states.BILLABLE:
+        return
+    if alone:
+        fault = dunning.judge(account, attempt.batch_id, fault)
+    if fault is Fault.OURS:
+        # A charge that fails by itself may cost gas every time, so its retries thin out further.
+        dunning.back_off(account, longest=DAY if alone else dunning.LONGEST_BACKOFF)
+        return
+    intent.status = IntentStatus.FAILED
+    account.emit("payment_intent.failed", intent)
+    dunning.decline(account, fault)
+    attempt.fault = Fault.OURS if subscription.may_be_our_fault else fault
 
 
 def void(account: Account, attempt: Attempt, reason: str) -> None:

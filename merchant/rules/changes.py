@@ -1,13 +1,34 @@
 """Moving a subscription to a newly approved authorization: another wallet, or another plan."""
 
-from merchant.rules import dunning, money, quotas, schedule, states
+from fractions import Fraction
+from typing import NamedTuple
+
+from merchant.rules import dunning, grants, money, quotas, schedule, states
 from merchant.rules.account import Account
-from merchant.rules.calendar import DAY
+from merchant.rules.calendar import DAY, Period
 from merchant.rules.errors import InvalidValue, NotAllowed
-from merchant.rules.records import Authorization, AuthorizationStatus, Change, Plan, Status
+from merchant.rules.records import (
+    Authorization,
+    AuthorizationStatus,
+    Change,
+    Grant,
+    Plan,
+    Source,
+    Status,
+)
 
 # Keeps a move to a nearly free plan inside the calendar.
 _LONGEST_CREDIT = 100 * 365 * DAY
+
+
+class Terms(NamedTuple):
+    """What a change of plan would do if it were approved now."""
+
+    billing_start: int | None  # None means at once
+    credit: int  # the value carried over, in the new plan's token
+    forfeited_seconds: int
+    forfeited: int  # the unused value that is lost, in the token of `old_plan`
+    old_plan: Plan
 
 
 def check_plan_change(account: Account, plan: Plan, change: Change) -> None:
@@ -21,17 +42,17 @@ def check_plan_change(account: Account, plan: Plan, change: Change) -> None:
         raise InvalidValue("pro_rata_credit", "both plans must be in the same currency")
 
 
-def new_billing_start(account: Account, plan: Plan, change: Change) -> int | None:
-    """When the new plan's billing would start if it were approved now. None means at once."""
-    subscription, now = account.subscription, account.now
-    unused = (subscription.paid_through or now) - now
-    if unused <= 0 or change is Change.BILL_NOW:
-        return None
-    if change is Change.RETAIN_RENEWAL_TIME:
-        return now + unused
-    rate = _rate(plan, now)
-    credit = (unused * subscription.paid_rate + rate // 2) // rate
-    return now + min(credit, _LONGEST_CREDIT) if credit else None
+def terms(account: Account, plan: Plan, change: Change) -> Terms:
+    now, old = account.now, grants.last_plan(account)
+    seconds = max((account.subscription.paid_through or now) - now, 0)
+    if seconds and change is Change.RETAIN_RENEWAL_TIME:
+        return Terms(now + seconds, 0, 0, 0, old)
+    if change is Change.PRO_RATA_CREDIT and (credit := _unused_value(account, plan)):
+        assert plan.interval, "checked when the change was asked for"
+        most = Fraction(_LONGEST_CREDIT, plan.interval.longest)
+        intervals = min(Fraction(credit, plan.amount), most)
+        return Terms(plan.interval.after(now, intervals), credit, 0, 0, old)
+    return Terms(None, 0, seconds, _unused_value(account, old), old)
 
 
 def take_over(account: Account, successor: Authorization) -> None:
@@ -50,32 +71,55 @@ def take_over(account: Account, successor: Authorization) -> None:
         account.emit("subscription.updated")
 
 
-def _change_plan(account: Account, plan: Plan, change: Change) -> None:
-    subscription, old, now = account.subscription, account.plan, account.now
-    start, usage = new_billing_start(account, plan, change), quotas.used(account)
-    subscription.former_plan_id = account.entitled_plan.id
-    subscription.former_plan_until = subscription.paid_through
-    subscription.plan_id = plan.id
-    schedule.restart(account, start)
-    if start is not None:
-        subscription.period_end = subscription.paid_through = start
-        if change is Change.PRO_RATA_CREDIT:
-            subscription.period_start, subscription.paid_rate = now, _rate(plan, now)
-            subscription.former_plan_until = subscription.covered_until = None
-            quotas.set_used(account, usage)  # no payment was made, so it is not renewed
-        if subscription.status is Status.PAST_DUE:
-            dunning.clear(subscription)
-            states.move(subscription, Status.ACTIVE)
-    if not _same_currency(plan, old):
-        subscription.paid_rate = 0
+def set_plan(account: Account, plan: Plan) -> None:
+    """Name another plan as the one to bill. What the customer holds is not touched."""
+    subscription, old = account.subscription, account.plan
+    subscription.plan_id, subscription.disputed_amount = plan.id, None
     for name in ("auto_pay_limit", "platform_fee_amount"):
         if (units := getattr(subscription, name)) is not None:
             setattr(subscription, name, money.rescale(units, old.decimals, plan.decimals))
 
 
-def _rate(plan: Plan, now: int) -> int:
-    assert plan.interval, "checked when the change was asked for"
-    return schedule.value_of(plan) // (plan.interval.boundary(now, 1) - now)
+def _change_plan(account: Account, plan: Plan, change: Change) -> None:
+    subscription, old, now = account.subscription, account.plan, account.now
+    start, credit, *_ = terms(account, plan, change)
+    anchor = start
+    if credit:
+        with quotas.changing_grants(account):
+            grant = grants.give(account, Source.CREDIT, plan, Period(now, start), replacing=now)
+            grant.value, grant.prorated = credit, True
+    elif start and subscription.anchor and old.interval and plan.interval:
+        anchor = plan.interval.anchor_after(old.interval, subscription.anchor, start)
+    set_plan(account, plan)
+    schedule.restart(account, start, anchor)
+    if start is not None and subscription.status is Status.PAST_DUE:
+        dunning.forget(account)
+
+
+def _unused_value(account: Account, plan: Plan) -> int:
+    """What is left of the grants that were paid in this plan's currency, in its token."""
+    value = Fraction(0)
+    for grant in grants.held(account):
+        paid_on = account.plans[grant.plan_id]
+        if (grant.until or 0) > account.now and _same_currency(plan, paid_on):
+            scale = Fraction(10**plan.decimals, 10**paid_on.decimals)
+            value += grant.value * scale * _unused_share(account, grant)
+    return int(value)
+
+
+def _unused_share(account: Account, grant: Grant) -> Fraction:
+    """A period is spent as far as its time has passed or its quota is used, whichever is more."""
+    spent_to, end = Fraction(max(account.now, grant.start)), grant.until or 0
+    allowance = quotas.allowance_at(account, account.now)
+    if allowance and allowance.grant is grant and allowance.total:
+        start, period_end = allowance.period
+        used = min(Fraction(quotas.used(account), allowance.total), Fraction(1))
+        spent_to = max(spent_to, start + used * ((period_end or end) - start))
+    interval = account.plans[grant.plan_id].interval
+    if grant.prorated and interval:
+        # Every month of a credit cost the same, however many days it has.
+        return 1 - interval.elapsed(grant.start, spent_to) / interval.elapsed(grant.start, end)
+    return (end - spent_to) / (end - grant.start)
 
 
 def _same_currency(one: Plan, other: Plan) -> bool:

@@ -1,35 +1,72 @@
-"""What follows a failed charge: retries for the customer's failures, backing off for ours."""
+"""What follows a failed charge: retries for the customer's failures, backing off for ours.
 
-from merchant.rules import states
+A failure of one charge alone, whose reason we do not recognise, could be either. It becomes the
+customer's when it happens again after someone else has been charged on that chain. Until then it
+takes away no access before the wait is over, and ends no subscription.
+"""
+
+from merchant.rules import access, grants, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, HOUR
-from merchant.rules.records import Fault, Status, Subscription
+from merchant.rules.records import Fault, Source, Status, Subscription
 
 FIRST_BACKOFF = 60
 LONGEST_BACKOFF = HOUR
+# How many times a charge fails for an unknown reason, and is simply tried again, before dunning.
+FAILURES_FORGIVEN = 2
 
 
 def decline(account: Account, fault: Fault) -> None:
     """Retries keep their days after the first failure, so a manual one uses none of them up."""
-    subscription = account.subscription
+    subscription, now = account.subscription, account.now
     if subscription.failed_at is None:
-        subscription.failed_at = account.now
+        subscription.failed_at = now
+    if fault is not Fault.UNEXPLAINED:
+        subscription.doubt_batch_id = None
     retries = [subscription.failed_at + days * DAY for days in account.plan.retry_days]
-    ahead = [time for time in retries if time > account.now]
+    ahead = [time for time in retries if time > now]
     subscription.fault = fault
     subscription.retry_count = len(retries) - len(ahead)
     subscription.next_retry_at = ahead[0] if ahead else None
+    if subscription.may_be_our_fault:
+        # Nothing will expire, so the tries must go on: daily, once the wait is over.
+        subscription.next_retry_at = min([*ahead, max(now + DAY, access.wait_end(account))])
     subscription.retry_requested = False
     stop_backing_off(subscription)
     if subscription.status in (Status.ACTIVE, Status.TRIALING):
         states.move(subscription, Status.PAST_DUE)
     if subscription.status is Status.PAST_DUE:
-        account.emit("subscription.past_due")
+        account.emit("subscription.past_due", account.intent)
 
 
-def back_off(account: Account) -> None:
+def judge(account: Account, batch_id: str, fault: Fault) -> Fault:
+    """What to make of a charge that failed by itself, given what its reason says."""
     subscription = account.subscription
-    delay = min(FIRST_BACKOFF << min(subscription.backoffs, 10), LONGEST_BACKOFF)
+    if fault not in (Fault.OURS, Fault.UNEXPLAINED):
+        return fault
+    if subscription.fault is Fault.UNEXPLAINED:
+        fault = Fault.UNEXPLAINED
+        if not subscription.may_be_our_fault:
+            return fault
+    subscription.doubt_batch_id = subscription.doubt_batch_id or batch_id
+    forgiven = fault is Fault.OURS and subscription.backoffs < FAILURES_FORGIVEN
+    if not forgiven and _others_were_charged(account, before=batch_id):
+        subscription.doubt_batch_id = None
+        return Fault.UNEXPLAINED
+    return fault
+
+
+def compare_with_others(account: Account) -> None:
+    """With no retry near, try again once the chain works for others. That try ends the doubt."""
+    subscription = account.subscription
+    used_up = subscription.retry_count >= len(account.plan.retry_days)
+    if subscription.may_be_our_fault and used_up and _others_were_charged(account):
+        subscription.retry_requested = True
+
+
+def back_off(account: Account, *, longest: int = LONGEST_BACKOFF) -> None:
+    subscription = account.subscription
+    delay = min(FIRST_BACKOFF << min(subscription.backoffs, 20), longest)
     subscription.backoffs += 1
     subscription.backoff_until = account.now + delay
 
@@ -46,21 +83,42 @@ def retry_now(subscription: Subscription) -> None:
 def clear(subscription: Subscription) -> None:
     subscription.failed_at = subscription.next_retry_at = subscription.fault = None
     subscription.retry_count, subscription.retry_requested = 0, False
+    subscription.doubt_batch_id = None
     stop_backing_off(subscription)
 
 
+def forget(account: Account) -> None:
+    """End dunning without a payment, for a customer who owes nothing for the time held."""
+    clear(account.subscription)
+    last = grants.last(account)
+    on_trial = last and last.source is Source.TRIAL
+    states.move(account.subscription, Status.TRIALING if on_trial else Status.ACTIVE)
+
+
 def grace_end(account: Account) -> int:
-    """When access ends for a subscription in dunning. Time that was paid for is never cut."""
+    """The earliest that dunning may end. Time that was paid for is never cut."""
     subscription = account.subscription
-    end = (subscription.failed_at or 0) + account.plan.grace_days * DAY
+    end = (subscription.failed_at or 0) + grants.last_plan(account).grace_days * DAY
     return max(end, subscription.paid_through or 0)
 
 
 def gives_up_at(account: Account) -> int | None:
-    """When dunning ends the subscription, or None while a retry is still to come."""
+    """When dunning is over, or None while a retry is still to come."""
     subscription = account.subscription
     if subscription.failed_at is None or subscription.next_retry_at or subscription.retry_requested:
         return None
     if subscription.status is Status.PENDING and account.plan.retry_days:
         return subscription.failed_at  # it never had access, so there is no grace to wait out
     return grace_end(account)
+
+
+def is_kept(account: Account) -> bool:
+    """Whether the plan leaves it past due, for someone to retry or cancel."""
+    return account.plan.on_unpaid == "keep" and account.subscription.status is Status.PAST_DUE
+
+
+def _others_were_charged(account: Account, before: str | None = None) -> bool:
+    """Whether the chain has worked since this subscription began to fail."""
+    since = account.subscription.doubt_batch_id
+    latest = account.surroundings.last_charged_batch(account.plan, before)
+    return bool(since and latest and latest >= since)

@@ -1,6 +1,6 @@
 """How a subscription stops."""
 
-from merchant.rules import schedule, states
+from merchant.rules import duplicates, grants, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
 from merchant.rules.records import EndReason, Status
@@ -16,12 +16,27 @@ def cancel(account: Account, reason: EndReason, *, immediately: bool = False) ->
         subscription.effective_end = now if immediately else paid_end(account)
         _stop(account)
         account.emit("subscription.cancelled")
-    elif subscription.status is Status.CANCELLED and immediately and not is_over(account):
+        return
+    if approval_would_revive(account):
+        subscription.cancelled_at, subscription.end_reason = now, reason  # and now it would not
+    if subscription.status is Status.CANCELLED and immediately and not is_over(account):
         subscription.effective_end = now
         account.emit("subscription.updated")
-    elif subscription.end_reason is EndReason.LINK_LAPSED:
-        # From here on, a late approval no longer revives it.
-        subscription.cancelled_at, subscription.end_reason = now, reason
+
+
+def approval_would_revive(account: Account) -> bool:
+    """Whether it stopped only for want of an approval, news of which may still be on its way."""
+    unapproved = any(each.approved_at is None for each in account.authorizations)
+    reason = account.subscription.end_reason
+    return unapproved and reason in (EndReason.LINK_LAPSED, EndReason.REVOKED)
+
+
+def undo(account: Account) -> None:
+    """Return it to the state in which it stopped."""
+    subscription = account.subscription
+    states.move(subscription, subscription.former_status or Status.PENDING)
+    subscription.former_status = subscription.end_reason = None
+    subscription.cancelled_at = subscription.effective_end = None
 
 
 def expire(account: Account, reason: EndReason | None = None) -> None:
@@ -35,10 +50,9 @@ def expire(account: Account, reason: EndReason | None = None) -> None:
 
 def paid_end(account: Account) -> int | None:
     """The end of what was paid for, and not before now. A one-time purchase has no end."""
-    subscription = account.subscription
-    if subscription.period_start is not None and subscription.paid_through is None:
-        return None
-    return max(subscription.paid_through or 0, account.now)
+    last = grants.last(account)
+    end = last.until if last else 0
+    return None if end is None else max(end, account.now)
 
 
 def is_over(account: Account) -> bool:
@@ -50,3 +64,5 @@ def _stop(account: Account) -> None:
     schedule.drop_intent(account)
     if account.subscription.overdue_for is not None:
         account.solve(AlertKind.RENEWAL_OVERDUE)
+    if account.subscription.due_at is not None:
+        account.solve(AlertKind.DUPLICATE_SUBSCRIPTION, subject=duplicates.subject(account))

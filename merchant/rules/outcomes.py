@@ -10,6 +10,12 @@ from merchant.rules.records import Attempt, AttemptStatus, Fault
 
 Classify = Callable[[str], Fault]
 
+# How our signer's reasons begin when they are about itself or its node, and not about the payer.
+_NOT_ABOUT_THE_PAYER = (
+    *("not judged", "in flight", "just charged"),
+    *("left out of", "the contract refuses the call"),
+)
+
 
 @dataclass(frozen=True, slots=True)
 class ItemReport:
@@ -79,7 +85,8 @@ def close(account: Account, attempt: Attempt, given: Verdict, classify: Classify
         attempts.void(account, attempt, given.reason)
         return
     reason = given.reason or attempt.reason or ""
-    attempts.fail(account, attempt, reason, classify(reason) if given.item_specific else Fault.OURS)
+    alone = given.item_specific and not reason.startswith(_NOT_ABOUT_THE_PAYER)
+    attempts.fail(account, attempt, reason, classify(reason) if alone else Fault.OURS, alone=alone)
 
 
 def may_have_reverted(batch: Sequence[Attempt]) -> bool:

@@ -1,18 +1,21 @@
 """Booking money. Only what the gateway reports arrives here, so only that counts as paid."""
 
-from merchant.rules import dunning, endings, money, schedule, states
+from merchant.rules import dunning, endings, grants, prices, quotas, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
 from merchant.rules.calendar import Period
+from merchant.rules.errors import NotAllowed
 from merchant.rules.facts import Charge
 from merchant.rules.ids import new_id
 from merchant.rules.records import (
     AttemptStatus,
     Authorization,
+    Grant,
     Intent,
     IntentStatus,
     Payment,
     Plan,
+    Source,
     Status,
 )
 
@@ -39,12 +42,37 @@ def book(account: Account, authorization: Authorization, charge: Charge) -> None
         created_at=account.now,
     )
     account.payments.append(payment)
+    account.emit("payment.received", payment)
     _close_attempt(account, authorization, charge)
+    prices.check(account, payment)
     if (charge.next_pay_time or 0) >= (authorization.charged_until or 0):
         authorization.charged_until = charge.next_pay_time
     elif charge.next_pay_time and charge.next_pay_time <= account.now:
-        return  # history from before an import or a restore: its period has been had
-    _spend(account, payment, plan)
+        # History from before an import or a restore, or a callback that a later charge overtook.
+        message = "a charge was reported after its period had gone by, and bought nothing"
+        account.alert(AlertKind.UNEXPECTED_PAYMENT, message)
+        return
+    if payment.amount >= plan.amount:
+        _spend(account, payment)
+    elif account.intent and account.intent.status is not IntentStatus.SUCCEEDED:
+        _hold_short(account.intent, payment)
+
+
+def accept(account: Account, payment: Payment) -> None:
+    """Take a payment that differed from the plan's price as paying for its period."""
+    if not payment.disputed:
+        raise NotAllowed("invalid_state", "this payment does not wait for a decision")
+    prices.settle(account, payment)
+    if not prices.disputed(account):
+        account.solve(AlertKind.UNDERPAID)
+    if payment.amount > account.plans[payment.plan_id].amount:
+        for authorization in account.authorizations:
+            authorization.needs_approval |= authorization.id == payment.authorization_id
+    bought = [each for each in grants.held(account) if each.payment_id == payment.id]
+    for grant in bought:
+        grant.value = min(payment.amount, account.plans[payment.plan_id].amount)
+    if not bought and payment.intent_id is None:
+        _spend(account, payment)
 
 
 def proves_nothing(account: Account, authorization: Authorization, charge: Charge) -> bool:
@@ -87,16 +115,12 @@ def _close_attempt(account: Account, authorization: Authorization, charge: Charg
         attempt.tx_hashes = [*others, charge.tx_hash]
 
 
-def _spend(account: Account, payment: Payment, plan: Plan) -> None:
-    subscription, intent = account.subscription, account.intent
-    if payment.amount < plan.amount:
-        _alert_short(account, payment)
-        if intent and intent.status is not IntentStatus.SUCCEEDED:
-            _hold_short(intent, payment)
-    elif not account.plan.interval and subscription.due_at is None and subscription.period_start:
+def _spend(account: Account, payment: Payment) -> None:
+    subscription, plan = account.subscription, account.plans[payment.plan_id]
+    if endings.paid_end(account) is None:
         account.alert(AlertKind.UNEXPECTED_PAYMENT, "a one-time plan was paid a second time")
     elif plan.id != subscription.plan_id:
-        _buy_other_plan(account, plan)
+        _buy_other_plan(account, payment, plan)
     else:
         intent = _intent_paid_for(account)
         if intent.period_start is None:
@@ -108,7 +132,7 @@ def _spend(account: Account, payment: Payment, plan: Plan) -> None:
         intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
         payment.intent_id = intent.id
         account.emit("payment_intent.succeeded", intent)
-        _grant(account, plan, Period(intent.period_start, intent.period_end))
+        _grant(account, payment, Period(intent.period_start, intent.period_end))
 
 
 def _intent_paid_for(account: Account) -> Intent:
@@ -121,37 +145,41 @@ def _intent_paid_for(account: Account) -> Intent:
     return schedule.wanted_intent(account)
 
 
-def _buy_other_plan(account: Account, plan: Plan) -> None:
+def _buy_other_plan(account: Account, payment: Payment, plan: Plan) -> None:
     """Money on an authorization that is not in use buys one period of its own plan, up front."""
     message = f"paid on plan {plan.id}, which the subscription is not on; the time was added"
     account.alert(AlertKind.UNEXPECTED_PAYMENT, message)
     start = max(account.now, account.subscription.paid_through or 0)
     period = schedule.period_from(plan, start, start)
     schedule.restart(account, period.end)
-    _grant(account, plan, period)
+    _grant(account, payment, period)
 
 
-def _grant(account: Account, plan: Plan, period: Period) -> None:
-    subscription, now = account.subscription, account.now
-    if period.end is not None:
-        carried = subscription.paid_rate * max(period.start - now, 0)
-        seconds = period.end - min(period.start, now)
-        subscription.paid_rate = (carried + schedule.value_of(plan)) // seconds
-    if period.start <= now or subscription.period_end is None or period.end is None:
-        subscription.period_start, subscription.period_end = period
-    if subscription.former_plan_until:
-        subscription.former_plan_until = min(subscription.former_plan_until, period.start)
-    subscription.covered_until = schedule.period_from(plan, now, now).end
-    # Set, never added to: seeing one charge twice could not extend it twice.
-    subscription.paid_through = subscription.due_at = period.end
+def _grant(account: Account, payment: Payment, period: Period) -> None:
+    subscription, plan = account.subscription, account.plans[payment.plan_id]
+    # Time is cut off only by a payment that fell due before it ended: a change of plan, billed now.
+    due_at = max(subscription.due_at or 0, period.start, account.now)
+    with quotas.changing_grants(account):
+        grant = grants.give(account, Source.PAYMENT, plan, period, replacing=due_at)
+    grant.payment_id, grant.value = payment.id, min(payment.amount, plan.amount)
+    grant.renews_at = _renews_at(payment, plan, account.now)
+    subscription.due_at = period.end
     dunning.clear(subscription)
     if subscription.overdue_for is not None:
         subscription.overdue_for = None
         account.solve(AlertKind.RENEWAL_OVERDUE)
-    _announce(account)
+    _announce(account, payment)
 
 
-def _announce(account: Account) -> None:
+def _renews_at(payment: Payment, plan: Plan, now: int) -> int | None:
+    """One interval from now, or the gateway's next pay time if its months are longer than ours."""
+    if not plan.interval:
+        return None
+    latest = now + plan.interval.longest
+    return max(plan.interval.boundary(now, 1), min(payment.next_pay_time or latest, latest))
+
+
+def _announce(account: Account, payment: Payment) -> None:
     subscription = account.subscription
     status = subscription.status
     if status in (Status.CANCELLED, Status.EXPIRED):
@@ -164,7 +192,7 @@ def _announce(account: Account) -> None:
         subscription.effective_end = endings.paid_end(account)
         account.emit("subscription.updated")
         return
-    if status is Status.PENDING and (subscription.period_start or 0) > account.now:
+    if status is Status.PENDING and grants.at(account, account.now) is None:
         return  # paid ahead of a future anchor, and starts then
     first = len(account.payments) == 1
     if status in (Status.PENDING, Status.TRIALING, Status.PAST_DUE):
@@ -172,36 +200,41 @@ def _announce(account: Account) -> None:
     was_on_trial = status is Status.PAST_DUE and first and subscription.trial_end is not None
     if status in (Status.PENDING, Status.TRIALING) or was_on_trial:
         account.emit("subscription.activated")
+    elif first:
+        account.emit("subscription.updated")
     else:
-        account.emit("subscription.updated" if first else "subscription.renewed")
+        account.emit("subscription.renewed", payment)
 
 
 def _correct(account: Account, payment: Payment, charge: Charge) -> None:
     """A callback knows the amount of a payment that was booked without one."""
     if payment.source == "callback" or charge.amount is None:
         return
+    if charge.amount != payment.amount:
+        account.emit("payment.corrected", payment)
     payment.source, payment.amount, payment.tx_hash = "callback", charge.amount, charge.tx_hash
     intent = account.intent if account.intent and account.intent.id == payment.intent_id else None
     if intent:
         intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
-    if payment.amount < account.plans[payment.plan_id].amount:
-        _alert_short(account, payment)
-        if intent and intent.schedule == account.subscription.schedule:
-            _take_back(account, intent, payment)
+    prices.check(account, payment)
+    grant, is_short = grants.last(account), payment.amount < account.plans[payment.plan_id].amount
+    is_latest = intent and intent.schedule == account.subscription.schedule
+    if is_short and is_latest and intent and grant and grant.payment_id == payment.id:
+        _take_back(account, intent, payment, grant)
 
 
-def _take_back(account: Account, intent: Intent, payment: Payment) -> None:
+def _take_back(account: Account, intent: Intent, payment: Payment, grant: Grant) -> None:
     """Undo the latest grant, as if the payment had been known to be short from the start."""
-    subscription, start = account.subscription, intent.period_start or account.now
+    subscription, used = account.subscription, quotas.used(account)
     payment.intent_id = None
     _hold_short(intent, payment)
-    subscription.paid_through = subscription.due_at = start
-    subscription.covered_until = None
-    subscription.period_end = min(subscription.period_end or start, start)
-    if not subscription.trial_end and not any(other.intent_id for other in account.payments):
-        subscription.period_start = subscription.period_end = subscription.paid_through = None
-        if account.plan.activate_on == "payment" and subscription.status is Status.ACTIVE:
-            states.move(subscription, Status.PENDING)
+    grants.withdraw(account, grant)
+    quotas.set_used(account, used)
+    subscription.due_at = grant.start
+    if subscription.anchor == payment.created_at != subscription.paid_through:
+        subscription.anchor = intent.period_start = intent.period_end = None  # the payment set it
+    if grants.last(account) is None and subscription.status is Status.ACTIVE:
+        states.move(subscription, Status.PENDING)
     if subscription.status is Status.CANCELLED and not endings.is_over(account):
         subscription.effective_end = endings.paid_end(account)
     account.emit("subscription.updated")
@@ -211,9 +244,3 @@ def _hold_short(intent: Intent, payment: Payment) -> None:
     """With money against it, `schedule.ready_intent` reopens it only for an explicit pay call."""
     intent.status, intent.approved = IntentStatus.CANCELLED, False
     intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
-
-
-def _alert_short(account: Account, payment: Payment) -> None:
-    plan = account.plans[payment.plan_id]
-    paid, price = (money.from_units(n, plan.decimals) for n in (payment.amount, plan.amount))
-    account.alert(AlertKind.UNDERPAID, f"received {paid} {plan.currency} where the plan is {price}")

@@ -33,6 +33,7 @@ class EndReason(StrEnum):
     LINK_LAPSED = "link_lapsed"
     UNPAID = "unpaid"
     NOT_RENEWED = "not_renewed"
+    PLAN_RETIRED = "plan_retired"
 
 
 class AuthorizationStatus(StrEnum):
@@ -77,6 +78,16 @@ class Fault(StrEnum):
     BALANCE = "balance"
     ALLOWANCE = "allowance"
     OURS = "ours"
+    UNEXPLAINED = "unexplained"  # dunned, although no reason points to the customer
+
+
+class Source(StrEnum):
+    """Where a grant came from."""
+
+    PAYMENT = "payment"
+    TRIAL = "trial"
+    CREDIT = "credit"
+    APPROVAL = "approval"  # holds no time: it starts the wait for a first payment
 
 
 class BatchStatus(StrEnum):
@@ -118,6 +129,12 @@ class Plan:
     features: list[str] = field(default_factory=list)
     activate_on: Literal["payment", "approval"] = "payment"
     max_wait_days: int = 14
+    on_unpaid: Literal["expire", "keep"] = "expire"
+    customer_can_pause: bool = False
+    one_trial_per_wallet: bool = False
+    # The most that it was paid above its price before such payments held billing.
+    overpaid_amount: int | None = None
+    retired: bool = False  # it is never charged again
     metadata: Metadata = field(default_factory=dict)
     archived: bool = False
     created_at: int
@@ -125,6 +142,11 @@ class Plan:
     @property
     def interval(self) -> Interval | None:
         return Interval(self.interval_unit, self.interval_count) if self.interval_unit else None
+
+    @property
+    def product_key(self) -> str:
+        """What it is a subscription to. A plan with no product is a product of its own."""
+        return self.product_id or self.id
 
 
 @dataclass(slots=True, kw_only=True)
@@ -160,6 +182,7 @@ class Authorization:
     next_pay_time: int | None = None  # as the gateway last gave it
     charged_until: int | None = None  # the next pay time that followed the latest charge
     last_tx_hash: str | None = None
+    needs_approval: bool = False  # the price has turned out higher than the payer was told
     created_at: int
 
 
@@ -174,15 +197,9 @@ class Subscription:
 
     schedule: int = 1  # counts up whenever the calendar starts afresh
     anchor: int | None = None  # None until the schedule's first payment sets it
-    period_start: int | None = None
-    period_end: int | None = None
-    paid_through: int | None = None  # the end of what was paid for, or given as a trial or credit
-    paid_rate: int = 0  # what a second of that time cost; see `schedule.value_of`
-    covered_until: int | None = None  # one interval after the last payment, however late it was
     due_at: int | None = None
-    # After a plan change, the plan that the present time was paid on, and when that ends.
-    former_plan_id: str | None = None
-    former_plan_until: int | None = None
+    # Copied from the grants, so that a list needs none: where they end, and where the trial does.
+    paid_through: int | None = None
     trial_end: int | None = None
     trial_key: str | None = None  # the product, or else the plan, whose one trial this used
     first_intent_id: str | None = None
@@ -202,7 +219,11 @@ class Subscription:
     retry_requested: bool = False
     backoffs: int = 0  # failures in a row that were not the customer's
     backoff_until: int | None = None
+    # The first batch in which it failed for no known reason, while the fault may still be ours.
+    doubt_batch_id: str | None = None
 
+    disputed_amount: int | None = None  # of a payment on this plan that awaits a decision
+    duplicate_known: bool = False  # it was allowed beside another, or has been alerted as one
     auto_pay_limit: int | None = None
     platform_fee_amount: int | None = None
     quota_used: int = 0
@@ -216,7 +237,41 @@ class Subscription:
     # Derived on every save, so that the worker finds its work by index.
     wake_at: int | None = None
     bill_at: int | None = None
+
+    # What the newest event said: its number, its time, and the access that it showed.
+    sequence: int = 0
+    updated_at: int | None = None
+    announced_access: list[Any] | None = None
     created_at: int
+
+    @property
+    def may_be_our_fault(self) -> bool:
+        """Whether it is in dunning for a failure that has not been shown to be the payer's."""
+        return self.fault is Fault.UNEXPLAINED and self.doubt_batch_id is not None
+
+
+@dataclass(slots=True, kw_only=True)
+class Grant:
+    """Time on a plan, with that plan's features and quota."""
+
+    id: str
+    subscription_id: str
+    number: int  # a subscription's grants follow one another in this order
+    plan_id: str
+    source: Source
+    start: int
+    end: int | None  # a one-time purchase has none
+    prorated: bool = False  # a part of an interval gives that part of the plan's quota
+    value: int = 0  # what it cost, in the plan's token
+    payment_id: str | None = None
+    renews_at: int | None = None  # by when the contract allows the charge after this payment
+    cut_at: int | None = None
+    cut_by: str | None = None  # the grant that took its place
+    superseded_at: int | None = None  # from then on it is loaded only with the history
+
+    @property
+    def until(self) -> int | None:
+        return self.end if self.cut_at is None else self.cut_at
 
 
 @dataclass(slots=True, kw_only=True)
@@ -286,4 +341,5 @@ class Payment:
     next_pay_time: int | None
     # Only a callback carries the amount. The others are booked at the plan's.
     source: Literal["callback", "poll", "import"]
+    disputed: bool = False  # it differs from the plan's price, and nobody has decided on it yet
     created_at: int

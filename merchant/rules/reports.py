@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from merchant.rules import attempts, payments, schedule, states, timeline
+from merchant.rules import attempts, endings, payments, states, timeline
 from merchant.rules.account import Account
 from merchant.rules.facts import Report, gateway_key
-from merchant.rules.records import Authorization, AuthorizationStatus, EndReason, Plan, Status
+from merchant.rules.records import Authorization, AuthorizationStatus, EndReason, Plan
 
 LINK_CREATED, SIGNED = AuthorizationStatus.LINK_CREATED, AuthorizationStatus.SIGNED
 APPROVED, REVOKED = AuthorizationStatus.APPROVED, AuthorizationStatus.REVOKED
@@ -48,7 +48,7 @@ def is_news(authorization: Authorization, row: Report) -> bool:
 def apply(account: Account, report: Report) -> bool:
     """Apply a matching report. False if part of it has to wait, and should be offered again."""
     authorization = next(each for each in account.authorizations if each.gateway_key == report.key)
-    revoked = report.status is REVOKED
+    revoked = REVOKED in (report.status, authorization.status)
     if report.charge and payments.proves_nothing(account, authorization, report.charge):
         report = replace(report, charge=None)
     if report.status in (APPROVED, REVOKED) or _RANK[authorization.status] < _RANK[APPROVED]:
@@ -57,17 +57,19 @@ def apply(account: Account, report: Report) -> bool:
     if report.status is SIGNED and authorization.status is LINK_CREATED:
         authorization.status = SIGNED
     # With callbacks lost, a revoked row's next pay time is the only sign that it was approved.
-    if report.status is APPROVED or report.charge or (revoked and report.next_pay_time):
+    was_approved = report.status is REVOKED and report.next_pay_time
+    if report.status is APPROVED or report.charge or was_approved:
+        # If the revocation overtook the approval, the two are now applied in their true order.
         _approve(account, authorization)
         timeline.advance(account)
+    if revoked:
+        authorization.status = REVOKED
     if report.charge:
         if authorization is account.successor and account.subscription.status in states.LIVE:
             return False  # it takes over when the old authorization's charge has an outcome
         payments.book(account, authorization, report.charge)
     if report.next_pay_time is not None:
         authorization.next_pay_time = max(report.next_pay_time, authorization.charged_until or 0)
-    if revoked:
-        authorization.status = REVOKED
     timeline.advance(account)
     return not report.failure or attempts.note_failure(account, authorization, report.failure)
 
@@ -82,42 +84,27 @@ def lapse(account: Account, authorization_id: str) -> None:
 def _approve(account: Account, authorization: Authorization) -> None:
     if authorization.approved_at is not None:
         return
+    revives = endings.approval_would_revive(account)
     authorization.approved_at = account.now
-    if authorization.status is REVOKED:
-        _honour_trial(account)
-        return
-    newer = (other for other in account.authorizations if other.id > authorization.id)
-    if any(other.approved_at for other in newer) or account.is_outdated(authorization):
+    authorization.status = APPROVED
+    if authorization is not (account.successor or account.authorization):
         authorization.status = REPLACED
         return
-    authorization.status = APPROVED
     subscription = account.subscription
-    if subscription.end_reason is EndReason.LINK_LAPSED and not _subscribed_again(account):
-        states.move(subscription, Status.PENDING)
-        subscription.end_reason = subscription.effective_end = None
+    if revives and not _subscribed_again(account):
+        if subscription.end_reason is EndReason.REVOKED:
+            account.emit("subscription.reactivated")
+        endings.undo(account)
     if subscription.status in states.LIVE:
         account.emit("payment_method.attached", authorization)
         account.emit("subscription.authorized")
 
 
-def _honour_trial(account: Account) -> None:
-    """The revocation overtook the approval. End as if they had come in order."""
-    subscription = account.subscription
-    if subscription.end_reason is not EndReason.REVOKED or subscription.period_start is not None:
-        return
-    if schedule.starts_at(account) <= account.now and schedule.grant_trial(account):
-        if subscription.status is Status.EXPIRED:
-            states.move(subscription, Status.CANCELLED)
-        subscription.former_status = Status.TRIALING
-        subscription.effective_end = subscription.trial_end
-        account.emit("subscription.updated")
-
-
 def _subscribed_again(account: Account) -> bool:
     subscription = account.subscription
     return any(
-        other.plan_id == subscription.plan_id
-        and other.id > subscription.id
+        other.id > subscription.id
+        and other.created_at >= (subscription.cancelled_at or 0)
         and other.end_reason is not EndReason.LINK_LAPSED
-        for other in account.siblings
+        for other in account.surroundings.siblings(subscription, account.plan)
     )

@@ -1,6 +1,8 @@
 """What is owed and when: the next period to buy, and the one intent that stands for it."""
 
-from merchant.rules import money, states
+from enum import StrEnum
+
+from merchant.rules import grants, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, Period
 from merchant.rules.ids import new_id
@@ -9,9 +11,18 @@ from merchant.rules.records import (
     Intent,
     IntentStatus,
     Plan,
+    Source,
     Status,
     Subscription,
 )
+
+
+class Hold(StrEnum):
+    """Why a charge waits for an explicit approval."""
+
+    SHORT_PAYMENT = "short_payment"  # money was taken already, so more needs a decision
+    HIGHER_PRICE = "higher_price"
+    AUTO_PAY_LIMIT = "auto_pay_limit"
 
 
 def owes(subscription: Subscription) -> bool:
@@ -29,19 +40,29 @@ def next_payment_at(subscription: Subscription) -> int | None:
     if subscription.status not in states.BILLABLE or not owes(subscription):
         return None
     time = subscription.due_at if subscription.failed_at is None else subscription.next_retry_at
+    if time is None:
+        time = fresh_try_at(subscription)
     cancelled_first = time and subscription.cancel_at and subscription.cancel_at <= time
     return None if cancelled_first else time
 
 
+def fresh_try_at(subscription: Subscription) -> int | None:
+    """A charge that was declined while paid time remained starts afresh when that time ends."""
+    failed_at, paid_through = subscription.failed_at, subscription.paid_through
+    early = failed_at is not None and failed_at < (paid_through or 0)
+    return paid_through if early and subscription.status is Status.PAST_DUE else None
+
+
 def bill_at(account: Account) -> int | None:
     """When our schedule next allows a charge, or None if something stands in the way."""
-    subscription, intent = account.subscription, account.intent
+    subscription = account.subscription
     if (
         subscription.status not in states.BILLABLE
         or account.open_attempt
         or account.authorization.status is not AuthorizationStatus.APPROVED
         or not owes(subscription)
-        or (intent and intent.status is IntentStatus.REQUIRES_ACTION)
+        or subscription.disputed_amount is not None
+        or held_intent(account)
     ):
         return None
     dunning = subscription.failed_at is not None and not subscription.retry_requested
@@ -63,13 +84,13 @@ def next_period(account: Account) -> Period | None:
     )
 
 
-def restart(account: Account, anchor: int | None) -> None:
-    """Start a new schedule: at `anchor`, or with a payment that is due at once."""
+def restart(account: Account, due_at: int | None, anchor: int | None = None) -> None:
+    """Start a new schedule: at `due_at`, or with a payment that is due at once."""
     subscription = account.subscription
     drop_intent(account)
     subscription.schedule += 1
-    subscription.anchor = anchor
-    subscription.due_at = account.now if anchor is None else anchor
+    subscription.anchor = anchor or due_at
+    subscription.due_at = account.now if due_at is None else due_at
 
 
 def starts_at(account: Account) -> int:
@@ -84,10 +105,8 @@ def grant_trial(account: Account) -> bool:
         return False
     anchor, approved_at = subscription.anchor or 0, account.authorization.approved_at or account.now
     end = anchor if anchor > approved_at else account.now + length
-    subscription.trial_key = _trial_key(account.plan)
-    subscription.period_start = min(account.now, end - 1)
-    subscription.trial_end = subscription.period_end = end
-    subscription.paid_through = subscription.due_at = end
+    grants.give(account, Source.TRIAL, account.plan, Period(min(account.now, end - 1), end))
+    subscription.trial_key, subscription.due_at = account.plan.product_key, end
     subscription.anchor = subscription.anchor or end
     return True
 
@@ -102,7 +121,7 @@ def wanted_intent(account: Account) -> Intent:
         and intent.schedule == subscription.schedule
         and intent.period_start in (None, start)
     ):
-        intent.period_start, intent.period_end = start, end
+        intent.period_start, intent.period_end, intent.amount = start, end, account.plan.amount
         return intent
     drop_intent(account)
     intent = Intent(
@@ -124,16 +143,34 @@ def wanted_intent(account: Account) -> Intent:
 
 def ready_intent(account: Account) -> Intent:
     """Open the intent for what is due, or hold it if it needs an explicit pay call."""
-    intent, limit = wanted_intent(account), account.subscription.auto_pay_limit
-    above_limit = limit is not None and intent.amount > limit
-    # A short payment already took money for this period, so a second one needs a decision.
-    held = (above_limit or intent.tx_hash is not None) and not intent.approved
+    intent = wanted_intent(account)
+    held = reason_to_hold(account, intent)
     if held and intent.status is not IntentStatus.REQUIRES_ACTION:
         intent.status = IntentStatus.REQUIRES_ACTION
         account.emit("payment_intent.requires_action", intent)
     elif not held and intent.status in (IntentStatus.REQUIRES_ACTION, IntentStatus.CANCELLED):
         intent.status = IntentStatus.PENDING
     return intent
+
+
+def reason_to_hold(account: Account, intent: Intent) -> Hold | None:
+    subscription = account.subscription
+    paid, limit = subscription.disputed_amount, subscription.auto_pay_limit
+    if paid is not None:
+        # After too high a charge there is nothing to approve until the real price is settled.
+        return Hold.SHORT_PAYMENT if paid < intent.amount else None
+    if intent.tx_hash is not None and not intent.approved:
+        return Hold.SHORT_PAYMENT
+    if account.authorization.needs_approval:
+        return Hold.HIGHER_PRICE
+    above_limit = limit is not None and intent.amount > limit
+    return Hold.AUTO_PAY_LIMIT if above_limit and not intent.approved else None
+
+
+def held_intent(account: Account) -> Intent | None:
+    """The payment that is not charged until it is approved."""
+    intent = account.intent
+    return intent if intent and intent.status is IntentStatus.REQUIRES_ACTION else None
 
 
 def drop_intent(account: Account) -> None:
@@ -143,17 +180,10 @@ def drop_intent(account: Account) -> None:
         intent.status = IntentStatus.CANCELLED
 
 
-def value_of(plan: Plan) -> int:
-    """The plan's price in a unit fine enough to divide by seconds, whatever the token."""
-    return money.rescale(plan.amount, plan.decimals, money.MAX_DECIMALS + 18)
-
-
 def _trial_on_offer(account: Account) -> int:
     """Its length in seconds: none for a customer who has had one of the same product."""
-    key = _trial_key(account.plan)
-    used = any(other.trial_key == key for other in account.siblings)
-    return 0 if used else account.plan.trial_days * DAY
-
-
-def _trial_key(plan: Plan) -> str:
-    return plan.product_id or plan.id
+    plan = account.plan
+    wallet = account.authorization.wallet if plan.one_trial_per_wallet else None
+    if not plan.trial_days or account.surroundings.had_trial(account.subscription, plan, wallet):
+        return 0
+    return plan.trial_days * DAY

@@ -15,11 +15,11 @@ TRANSITIONS: dict[Status, frozenset[Status]] = {
     TRIALING: frozenset({ACTIVE, PAST_DUE, CANCELLED, EXPIRED}),
     # Back to pending only when a first payment found by polling turns out to have been short.
     ACTIVE: frozenset({PAST_DUE, PAUSED, CANCELLED, EXPIRED, PENDING}),
-    PAST_DUE: frozenset({ACTIVE, CANCELLED, EXPIRED}),
+    PAST_DUE: frozenset({ACTIVE, TRIALING, CANCELLED, EXPIRED}),
     PAUSED: frozenset({ACTIVE, CANCELLED}),
     CANCELLED: LIVE | {EXPIRED},
-    # A late approval revives a lapsed link, and a late payment still buys its period.
-    EXPIRED: frozenset({PENDING, CANCELLED}),
+    # A late approval undoes a lapse or a revocation, and a late payment still buys its period.
+    EXPIRED: LIVE | {CANCELLED},
 }
 
 

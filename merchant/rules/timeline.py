@@ -6,22 +6,32 @@ come, so the state is right whenever it is called, however long the worker was a
 
 from collections.abc import Callable
 
-from merchant.rules import changes, dunning, endings, schedule, states
+from merchant.rules import (
+    access,
+    changes,
+    dunning,
+    duplicates,
+    endings,
+    grants,
+    quotas,
+    schedule,
+    states,
+)
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
-from merchant.rules.calendar import DAY
-from merchant.rules.records import AuthorizationStatus, EndReason, IntentStatus, Status
+from merchant.rules.calendar import DAY, Period
+from merchant.rules.records import AuthorizationStatus, EndReason, Fault, Source, Status
 
 REMINDER_LEAD = 3 * DAY
-# A contract's month of fixed length may outlast February by this much.
-CONTRACT_DRIFT = 3 * DAY
 
 
 def advance(account: Account) -> None:
     """Bring the account up to its `now`, and note when the worker should next look at it."""
     subscription = account.subscription
     _follow_authorization(account)
-    upcoming = _run_steps(account)
+    if subscription.status in states.BILLABLE and not account.open_attempt:
+        dunning.compare_with_others(account)
+    upcoming = _run_steps(account) + _access_changes_at(account)
     if subscription.status in states.BILLABLE and subscription.due_at is not None:
         if not schedule.owes(subscription):
             schedule.drop_intent(account)
@@ -31,6 +41,22 @@ def advance(account: Account) -> None:
             upcoming.append(end)
     subscription.wake_at = min(upcoming, default=None)
     subscription.bill_at = schedule.bill_at(account)
+
+
+def conclude(account: Account) -> None:
+    """The last thing to do before an account is saved."""
+    advance(account)
+    access.announce(account)
+    duplicates.check(account)
+    grants.mark_superseded(account)
+
+
+def _access_changes_at(account: Account) -> list[int]:
+    subscription, now = account.subscription, account.now
+    times = [access.access_of(account).until, *(each.start for each in grants.held(account))]
+    if subscription.may_be_our_fault and subscription.status in states.BILLABLE:
+        times.append(now - now % DAY + DAY)  # to see whether others have been charged
+    return [time for time in times if time and time > now]
 
 
 def _run_steps(account: Account) -> list[int]:
@@ -61,17 +87,6 @@ def resume(account: Account) -> None:
     account.emit("subscription.resumed")
 
 
-def wait_end(account: Account) -> int | None:
-    """When access ends for a subscription that is due, if no charge is made by then."""
-    subscription = account.subscription
-    if subscription.due_at is None or not schedule.owes(subscription):
-        return None
-    wait = account.plan.max_wait_days * DAY
-    # A contract counts from the last charge, so after a late one it is due that much later too.
-    after_late_charge = (subscription.covered_until or 0) + min(wait, CONTRACT_DRIFT)
-    return max(subscription.due_at + wait, subscription.paid_through or 0, after_late_charge)
-
-
 def _follow_authorization(account: Account) -> None:
     if account.subscription.status not in states.LIVE:
         return
@@ -87,6 +102,11 @@ def _cancels_at(account: Account) -> int | None:
     return subscription.cancel_at if subscription.status in states.LIVE else None
 
 
+def _retires_at(account: Account) -> int | None:
+    is_live = account.subscription.status in states.LIVE
+    return 0 if is_live and account.plan.retired and not account.successor else None
+
+
 def _resumes_at(account: Account) -> int | None:
     subscription = account.subscription
     return subscription.resume_at if subscription.status is Status.PAUSED else None
@@ -96,22 +116,24 @@ def _starts_at(account: Account) -> int | None:
     subscription = account.subscription
     if subscription.status is not Status.PENDING:
         return None
-    if subscription.period_start is not None:
-        return subscription.period_start  # paid ahead
+    if paid_ahead := grants.current_period(account):
+        return paid_ahead.start
     approved = account.authorization.status is AuthorizationStatus.APPROVED
     return schedule.starts_at(account) if approved and subscription.due_at is None else None
 
 
 def _start(account: Account) -> None:
-    subscription = account.subscription
-    if subscription.period_start is None:
-        if schedule.grant_trial(account):
+    subscription, now = account.subscription, account.now
+    if not grants.periods(account):
+        on_trial = schedule.grant_trial(account)
+        subscription.due_at = subscription.due_at or now
+        if on_trial:
             states.move(subscription, Status.TRIALING)
             account.emit("subscription.updated")
             return
-        subscription.due_at = account.now
         if account.plan.activate_on == "payment":
             return
+        grants.give(account, Source.APPROVAL, account.plan, Period(now, now))
     states.move(subscription, Status.ACTIVE)
     account.emit("subscription.activated")
 
@@ -122,19 +144,32 @@ def _lapses_at(account: Account) -> int | None:
     return 0 if pending and all(a.status is lapsed for a in account.authorizations) else None
 
 
-def _prepaid_period_at(account: Account) -> int | None:
-    end, paid_through = account.subscription.period_end, account.subscription.paid_through
-    return end if end is not None and (paid_through or 0) > end else None
+def _try_afresh(account: Account) -> None:
+    dunning.forget(account)
+    account.emit("subscription.updated")
 
 
-def _enter_prepaid_period(account: Account) -> None:
+def _wait_runs_out_at(account: Account) -> int | None:
+    """When access has ended, and the charge has also been due for a whole wait."""
     subscription = account.subscription
-    start, paid_through = subscription.period_end or 0, subscription.paid_through or 0
-    anchor = subscription.anchor
-    end = paid_through
-    if anchor is not None and anchor <= start:
-        end = min(schedule.period_from(account.plan, anchor, start).end or end, end)
-    subscription.period_start, subscription.period_end = start, end
+    if subscription.due_at is None or not schedule.owes(subscription):
+        return None
+    wait = grants.last_plan(account).max_wait_days * DAY
+    return max(access.wait_end(account), subscription.due_at + wait)
+
+
+def _keeps_failing_at(account: Account) -> int | None:
+    """When a charge that fails again and again, for no known reason, makes it past due."""
+    subscription = account.subscription
+    failing = subscription.doubt_batch_id and subscription.backoffs >= dunning.FAILURES_FORGIVEN
+    is_waiting = subscription.status in (Status.ACTIVE, Status.TRIALING)
+    return _wait_runs_out_at(account) if failing and is_waiting else None
+
+
+def _calendar_lapses_at(account: Account) -> int | None:
+    """A subscription that is kept unpaid starts a whole new period when it is paid at last."""
+    kept = dunning.is_kept(account) and account.subscription.anchor and not account.open_attempt
+    return dunning.gives_up_at(account) if kept else None
 
 
 def _expires_at(account: Account) -> int | None:
@@ -146,7 +181,7 @@ def _expires_at(account: Account) -> int | None:
     if subscription.status not in states.BILLABLE:
         return None
     if schedule.owes(subscription):
-        return dunning.gives_up_at(account)
+        return None if dunning.is_kept(account) else dunning.gives_up_at(account)
     return subscription.paid_through
 
 
@@ -164,7 +199,8 @@ def _reminds_at(account: Account) -> int | None:
     if not renews and subscription.status is not Status.TRIALING:
         return None
     # In a short period the reminder waits for its second half.
-    return max(due_at - REMINDER_LEAD, ((subscription.period_start or 0) + due_at) // 2)
+    last = grants.last(account)
+    return max(due_at - REMINDER_LEAD, ((last.start if last else 0) + due_at) // 2)
 
 
 def _remind(account: Account) -> None:
@@ -182,28 +218,33 @@ def _overdue_at(account: Account) -> int | None:
     ):
         return None
     if subscription.failed_at is None:
-        return wait_end(account)
+        return _wait_runs_out_at(account)
+    if dunning.is_kept(account) and dunning.gives_up_at(account):
+        return None
     # Dunning ends only after its last retry, so one that cannot be made must not go unnoticed.
     retry_at = subscription.next_retry_at or dunning.grace_end(account)
     return retry_at + max(account.plan.max_wait_days, 1) * DAY
 
 
 def _report_overdue(account: Account) -> None:
-    subscription, intent = account.subscription, account.intent
+    subscription = account.subscription
     subscription.overdue_for = subscription.due_at
-    held = intent and intent.status is IntentStatus.REQUIRES_ACTION
-    cause = "it waits for a pay call" if held else "no charge has settled"
+    cause = "it waits for a pay call" if schedule.held_intent(account) else "no charge has settled"
     days = account.plan.max_wait_days
     account.alert(AlertKind.RENEWAL_OVERDUE, f"due for more than {days} days, and {cause}")
 
 
 _STEPS: list[tuple[Callable[[Account], int | None], Callable[[Account], None]]] = [
     (_cancels_at, lambda account: endings.cancel(account, EndReason.SCHEDULED)),
+    (_retires_at, lambda account: endings.cancel(account, EndReason.PLAN_RETIRED)),
     (_resumes_at, resume),
     (_starts_at, _start),
     (_lapses_at, lambda account: endings.expire(account, EndReason.LINK_LAPSED)),
-    (_prepaid_period_at, _enter_prepaid_period),
+    (lambda account: schedule.fresh_try_at(account.subscription), _try_afresh),
+    (_keeps_failing_at, lambda account: dunning.decline(account, Fault.UNEXPLAINED)),
+    (_calendar_lapses_at, lambda account: schedule.restart(account, None)),
     (_expires_at, _expire),
+    (quotas.overage_due_at, quotas.report_overage),
     (_reminds_at, _remind),
     (_overdue_at, _report_overdue),
 ]

@@ -1,10 +1,11 @@
 """Loading accounts in bulk, and saving what the rules did to them."""
 
 import math
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+import sqlalchemy as sa
 
 from merchant import views
 from merchant.rules import timeline
@@ -13,26 +14,35 @@ from merchant.rules.errors import NotFound
 from merchant.rules.records import (
     Attempt,
     Authorization,
+    Grant,
     Intent,
     Payment,
     Plan,
-    Status,
     Subscription,
 )
-from merchant.storage import alerts, outbox, timers
-from merchant.storage.transaction import Transaction
+from merchant.storage import alerts, outbox, tables, timers
+from merchant.storage.surroundings import StoredSurroundings
+from merchant.storage.transaction import Condition, Transaction
 
 
 def load(
-    tx: Transaction, subscriptions: Sequence[Subscription], now: int, *, history: bool = False
+    tx: Transaction,
+    subscriptions: Sequence[Subscription],
+    now: int,
+    *,
+    history: bool = False,
+    writing: bool = False,
 ) -> list[Account]:
-    """Accounts as stored, in a few queries. `history` adds every payment and attempt."""
+    """Accounts as stored, in a few queries. `history` adds every payment, attempt and grant."""
     ids = [subscription.id for subscription in subscriptions]
     intent_ids = [each.intent_id for each in subscriptions if each.intent_id]
     authorizations = tx.find_in(Authorization, "subscription_id", ids)
     plan_ids = {authorization.plan_id for authorization in authorizations}
     plans = {plan.id: plan for plan in tx.find_in(Plan, "id", plan_ids)}
-    accounts = {each.id: Account(now=now, subscription=each, plans=plans) for each in subscriptions}
+    accounts: dict[str, Account] = {}
+    others = StoredSurroundings(tx, accounts, writing=writing)
+    for each in subscriptions:
+        accounts[each.id] = Account(now=now, subscription=each, plans=plans, surroundings=others)
     for authorization in authorizations:
         accounts[authorization.subscription_id].authorizations.append(authorization)
     for intent in tx.find_in(Intent, "id", intent_ids):
@@ -41,7 +51,9 @@ def load(
         accounts[attempt.subscription_id].attempts.append(attempt)
     for payment in tx.find_in(Payment, "subscription_id", ids if history else []):
         accounts[payment.subscription_id].payments.append(payment)
-    _add_siblings(tx, accounts)
+    grants = tx.find_in(Grant, "subscription_id", ids, null=None if history else "superseded_at")
+    for grant in sorted(grants, key=lambda grant: grant.number):
+        accounts[grant.subscription_id].grants.append(grant)
     return list(accounts.values())
 
 
@@ -65,7 +77,8 @@ def changing(
     tx: Transaction, ids: Collection[str], now: int, *, history: bool = False
 ) -> Iterator[list[Account]]:
     """Lock these subscriptions and advance them to `now`; save them and their events on exit."""
-    accounts = load(tx, tx.find_in(Subscription, "id", ids, lock=True), now, history=history)
+    locked = tx.find_in(Subscription, "id", ids, lock=True)
+    accounts = load(tx, locked, now, history=history, writing=True)
     stored = [record for account in accounts for record in _parts(account)]
     tx.track(stored)
     not_due = [account for account in accounts if not _is_due(account)]
@@ -90,18 +103,28 @@ def insert(tx: Transaction, accounts: Sequence[Account]) -> None:
     _save(tx, accounts, set())
 
 
+def wake(tx: Transaction, now: int, *where: Condition) -> None:
+    """Have the worker look at these subscriptions again, because their plan has changed."""
+    columns = tables.subscriptions.c
+    asleep = columns.wake_at.is_(None) | (columns.wake_at > now)
+    # Locked by ID, as the worker does. An update alone would lock them in any order.
+    chosen = sa.select(columns.id).where(asleep, *where).order_by(columns.id)
+    update = tables.subscriptions.update().values(wake_at=now)
+    tx.execute(update.where(columns.id.in_(chosen.with_for_update(key_share=True))))
+
+
 def _save(tx: Transaction, accounts: Sequence[Account], stored: set[str]) -> None:
     events = []
     for account in accounts:
-        timeline.advance(account)
+        timeline.conclude(account)
         tx.add(*(record for record in _parts(account) if record.id not in stored))
         for notice in account.notices:
-            data = views.notice(account, notice)
-            events.append(outbox.new_event(notice.type, data, account.now, account.subscription.id))
+            data, id = views.notice(account, notice), account.subscription.id
+            events.append(outbox.new_event(notice.type, data, account.now, id, notice.sequence))
     outbox.publish(tx, events)
     for account in accounts:
         for alert in account.alerts:
-            alerts.raise_alert(tx, alert)
+            alerts.raise_alert(tx, alert, account.next_sequence())
         for kind, subject in account.solved:
             alerts.solve(tx, kind, subject)
     tx.flush()
@@ -112,7 +135,8 @@ def _is_due(account: Account) -> bool:
 
 
 def _parts(account: Account) -> list[Any]:
-    return [*account.authorizations, *account.intents, *account.attempts, *account.payments]
+    charges = [*account.intents, *account.attempts, *account.payments]
+    return [*account.authorizations, *charges, *account.grants]
 
 
 def _attempts(
@@ -124,21 +148,3 @@ def _attempts(
     known = {attempt.id for attempt in latest}
     still_open = tx.find_in(Attempt, "subscription_id", ids, null="closed_at")
     return [attempt for attempt in still_open if attempt.id not in known] + latest
-
-
-def _add_siblings(tx: Transaction, accounts: dict[str, Account]) -> None:
-    unstarted = [
-        account
-        for account in accounts.values()
-        if account.subscription.period_start is None
-        and (account.plan.trial_days or account.subscription.status is Status.EXPIRED)
-    ]
-    by_customer = defaultdict(list)
-    customer_ids = {account.subscription.customer_id for account in unstarted}
-    for other in tx.find_in(Subscription, "customer_id", customer_ids):
-        # A sibling in this same transaction is shared, so that a trial given to it shows at once.
-        shared = accounts[other.id].subscription if other.id in accounts else other
-        by_customer[other.customer_id].append(shared)
-    for account in unstarted:
-        own = account.subscription
-        account.siblings = [other for other in by_customer[own.customer_id] if other is not own]

@@ -16,13 +16,13 @@ LONGEST_MESSAGE = 2000
 LONGEST_SUBJECT = 300
 
 
-def raise_alert(tx: Transaction, alert: Alert) -> None:
+def raise_alert(tx: Transaction, alert: Alert, sequence: int | None = None) -> None:
     subject, message = _storable(alert.subject, LONGEST_SUBJECT), _storable(alert.message)
     alert = replace(alert, subject=subject, message=message)
     if tx.insert_if_absent(alerts, columns_of(alert)):
         log.warning(alert.message, extra={"alert": alert.kind, "subject": alert.subject})
-        data = views.alert(alert)
-        event = outbox.new_event("operator.alert", data, alert.raised_at, alert.subscription_id)
+        data, id = views.alert(alert), alert.subscription_id
+        event = outbox.new_event("operator.alert", data, alert.raised_at, id, sequence)
         outbox.publish(tx, [event])
     else:
         update = alerts.update().where(*_named(alert.kind, alert.subject))

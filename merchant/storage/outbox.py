@@ -12,9 +12,15 @@ from merchant.storage.records import Delivery, Endpoint, Event
 from merchant.storage.transaction import Transaction
 
 
-def new_event(type: EventType, data: BaseModel, now: int, subscription_id: str | None) -> Event:
+def new_event(
+    type: EventType,
+    data: BaseModel,
+    now: int,
+    subscription_id: str | None,
+    sequence: int | None = None,
+) -> Event:
     id = new_id("evt")
-    head = f'"id":"{id}","type":"{type}","created_at":"{iso(now)}"'
+    head = f'"id":"{id}","type":"{type}","created_at":"{iso(now)}","sequence":{sequence or "null"}'
     body = f'{{{head},"data":{data.model_dump_json()}}}'
     return Event(id=id, type=type, subscription_id=subscription_id, body=body, created_at=now)
 

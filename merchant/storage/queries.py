@@ -6,7 +6,7 @@ import sqlalchemy as sa
 
 from merchant.rules.alerts import AlertKind
 from merchant.rules.records import Plan
-from merchant.storage.tables import alerts, attempts, authorizations, subscriptions
+from merchant.storage.tables import alerts, attempts, authorizations, payments, plans, subscriptions
 from merchant.storage.transaction import Transaction
 
 
@@ -22,7 +22,7 @@ class Due(NamedTuple):
 
 
 def due(tx: Transaction, now: int) -> dict[str, Due]:
-    """By gateway key. One whose row contradicts our records is left out."""
+    """By gateway key. One whose row contradicts our records, or whose plan is held, is left out."""
     mismatched = sa.select(alerts.c.subject).where(alerts.c.kind == AlertKind.ROW_MISMATCH)
     query = (
         sa.select(
@@ -38,9 +38,23 @@ def due(tx: Transaction, now: int) -> dict[str, Due]:
             subscriptions, authorizations, authorizations.c.id == subscriptions.c.authorization_id
         )
         .where(subscriptions.c.bill_at <= now, authorizations.c.id.not_in(mismatched))
+        .where(*(subscriptions.c.plan_id != id for id in held_plans(tx)))
     )
-    plans = {plan.id: plan for plan in tx.find(Plan)}
-    return {key: Due(id, plans[plan_id], *rest) for key, id, plan_id, *rest in tx.execute(query)}
+    by_id = {plan.id: plan for plan in tx.find(Plan)}
+    return {key: Due(id, by_id[plan_id], *rest) for key, id, plan_id, *rest in tx.execute(query)}
+
+
+def held_plans(tx: Transaction) -> set[str]:
+    """Those for which the gateway has reported another price, and never the plan's own."""
+    # Spelled as in its partial index.
+    disputed = sa.select(payments.c.plan_id).where(sa.text("disputed"))
+    paid_its_price = sa.exists().where(
+        payments.c.plan_id == plans.c.id,
+        payments.c.amount == plans.c.amount,
+        payments.c.source == "callback",
+    )
+    query = sa.select(plans.c.id).where(plans.c.id.in_(disputed), ~paid_its_price)
+    return set(tx.execute(query).scalars())
 
 
 def lock_open_attempts(tx: Transaction, batch_id: str) -> dict[str, str]:

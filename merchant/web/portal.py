@@ -6,12 +6,12 @@ import sqlalchemy as sa
 from flask import Blueprint, Response, make_response, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
-from merchant import inputs, links, subscribing, views
+from merchant import inputs, links, subscribing
 from merchant.context import Context
-from merchant.rules import actions, endings
+from merchant.rules import actions, endings, offers
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY
-from merchant.rules.errors import NotAllowed, NotFound
+from merchant.rules.errors import NotFound
 from merchant.rules.records import (
     Authorization,
     Change,
@@ -26,32 +26,33 @@ from merchant.storage import accounts
 from merchant.storage.tables import payments, subscriptions
 from merchant.storage.transaction import Condition
 from merchant.web import forms
-from merchant.web.standing import require_no_offer, standing, still_holds
+from merchant.web.standing import standing, still_holds
 
 # Lets the page to which the gateway redirects offer the way back.
 COOKIE = "paycycle_portal"
 PAYMENTS_PER_PAGE = 24
-TRIES_PER_DAY = 5
 
 
-def _retry(account: Account) -> None:
-    """A charge that fails can still cost the merchant gas, so a customer's tries are limited."""
-    recent = [each for each in account.attempts if each.created_at > account.now - DAY]
-    if sum(each.fault is not None for each in recent) >= TRIES_PER_DAY:
-        message = f"this payment has failed {TRIES_PER_DAY} times in a day; please retry tomorrow"
-        raise NotAllowed("too_many_retries", message)
-    actions.retry(account)
+def _pay(account: Account) -> None:
+    form = request.form
+    actions.pay_for_customer(account, form.get("intent_id", ""), form.get("amount", ""))
 
 
 CHANGES: dict[str, Callable[[Account], None]] = {
     "cancel": lambda account: endings.cancel(account, EndReason.REQUESTED),
     "reactivate": actions.reactivate,
-    "retry": _retry,
+    "retry": actions.retry_for_customer,
+    "pay": _pay,
+    "pause": actions.pause_for_customer,
+    "resume": actions.resume_for_customer,
 }
 DONE = {
     "cancel": "Your subscription is cancelled.",
     "reactivate": "Your subscription is back on.",
     "retry": "We are trying the payment again. Reload this page in a minute to see the result.",
+    "pay": "The payment is approved. Reload this page in a minute to see the result.",
+    "pause": "Your subscription is paused.",
+    "resume": "Your subscription is running again.",
 }
 
 
@@ -69,7 +70,7 @@ def blueprint(context: Context) -> Blueprint:
             return redirect(url_for(".home", token=token))
         return render_template("portal/cancel.html", token=token, it=shown)
 
-    @portal.post("/<id>/<any(cancel, reactivate, retry, wallet, revoke):action>")
+    @portal.post(f"/<id>/<any({', '.join(CHANGES)}, wallet, revoke):action>")
     def act(token: str, id: str, action: str) -> ResponseReturnValue:
         account = _own_account(context, token, id)
         try:
@@ -146,8 +147,8 @@ def _leave_for_gateway(context: Context, token: str, account: Account, action: s
 
 def _wallet_link(context: Context, account: Account) -> Authorization:
     """An open link is used again, unless a wallet has signed it and so tied it to itself."""
-    require_no_offer(account)
-    link = views.open_link(account)
+    offers.require_no_offer(account)
+    link = offers.open_link(account)
     if link and link.plan_id == account.plan.id and link.wallet is None:
         return link
     link = subscribing.draft_link(context, account, account.plan, Change.KEEP)

@@ -14,7 +14,7 @@ from merchant.rules.records import Authorization, AuthorizationStatus
 from merchant.rules.reports import AWAITING_APPROVAL
 from merchant.storage import accounts
 from merchant.web import portal
-from merchant.web.standing import held_intent, standing
+from merchant.web.standing import standing
 
 REFRESH_SECONDS = 3
 
@@ -48,7 +48,7 @@ def _approval_stage(account: Account, authorization: Authorization) -> Stage:
         return "approving"
     if authorization.status is not AuthorizationStatus.APPROVED:
         return "ended"
-    if held_intent(account):
+    if schedule.held_intent(account):
         return "held"
     if subscription.failed_at is not None:
         trying = subscription.retry_requested or account.open_attempt

@@ -2,22 +2,12 @@
 
 from dataclasses import dataclass
 
-from merchant import subscribing, views
+from merchant import views
 from merchant.resources import Quota
-from merchant.rules import access, actions, changes, endings, schedule, states
+from merchant.rules import access, actions, endings, grants, offers, schedule, states
 from merchant.rules.account import Account
-from merchant.rules.errors import NotAllowed
-from merchant.rules.records import Authorization, Change, Intent, IntentStatus, Plan, Status
-from merchant.rules.reports import can_be_approved
-
-
-@dataclass(frozen=True)
-class Offer:
-    """A change of plan that waits for the customer."""
-
-    link: Authorization
-    plan: Plan
-    billing_start: int | None  # if it were approved now; None means at once
+from merchant.rules.calendar import Period
+from merchant.rules.records import Authorization, Grant, Intent, Status
 
 
 @dataclass(frozen=True)
@@ -27,64 +17,52 @@ class Standing:
     account: Account
     access: access.Access
     access_has_ended: bool  # although the subscription goes on
+    grant: Grant | None  # the one that covers now, or else the last
+    period: Period | None
     next_payment_at: int | None
     paid_end: int | None
     quota: Quota | None
     open_link: Authorization | None
-    offer: Offer | None
+    offer: offers.Offer | None
     held: Intent | None
+    hold: schedule.Hold | None  # why
+    billing_is_held: bool  # until the operator has settled the price
     revocable: list[Authorization]
     is_live: bool
     can_retry: bool
     can_reactivate: bool
+    customer_can_pay: bool
+    customer_can_pause: bool
+    customer_can_resume: bool
 
 
 def standing(account: Account) -> Standing:
     subscription, given = account.subscription, access.access_of(account)
     is_live = subscription.status in states.LIVE
     has_started = subscription.status is not Status.PENDING
+    held = schedule.held_intent(account)
     return Standing(
         account=account,
         access=given,
         access_has_ended=is_live and has_started and not given.granted,
+        grant=grants.at(account, account.now),
+        period=grants.current_period(account),
         next_payment_at=schedule.next_payment_at(subscription),
         paid_end=endings.paid_end(account),
         quota=views.quota([account]),
-        open_link=views.open_link(account),
-        offer=open_offer(account),
-        held=held_intent(account),
-        revocable=subscribing.revocable(account),
+        open_link=offers.open_link(account),
+        offer=offers.open_offer(account),
+        held=held,
+        hold=schedule.reason_to_hold(account, held) if held else None,
+        billing_is_held=is_live and subscription.disputed_amount is not None,
+        revocable=offers.revocable(account),
         is_live=is_live,
         can_retry=actions.can_retry(account),
         can_reactivate=actions.can_reactivate(account),
+        customer_can_pay=actions.customer_can_pay(account),
+        customer_can_pause=actions.customer_can(account, "pause"),
+        customer_can_resume=actions.customer_can(account, "resume"),
     )
-
-
-def held_intent(account: Account) -> Intent | None:
-    """The payment that is not charged until the merchant approves it."""
-    intent = account.intent
-    return intent if intent and intent.status is IntentStatus.REQUIRES_ACTION else None
-
-
-def open_offer(account: Account) -> Offer | None:
-    """Looks behind a newer wallet link, which the API can make, until that is approved."""
-    if account.subscription.status not in states.LIVE:
-        return None
-    for link in reversed(account.authorizations):
-        if link.approved_at:
-            break
-        is_open = can_be_approved(link, account.now)
-        if is_open and link.change is not Change.KEEP and link.plan_id != account.plan.id:
-            plan = account.plans[link.plan_id]
-            return Offer(link, plan, changes.new_billing_start(account, plan, link.change))
-    return None
-
-
-def require_no_offer(account: Account) -> None:
-    """A wallet link made now would outrank the offer, and nobody would be told."""
-    if offer := open_offer(account):
-        message = f"a change to {offer.plan.name} waits for approval, which any wallet can give"
-        raise NotAllowed("plan_change_open", message)
 
 
 def still_holds(done: str, account: Account) -> bool:
@@ -103,7 +81,7 @@ def still_holds(done: str, account: Account) -> bool:
             is_next = subscription.bill_at is not None and subscription.bill_at <= account.now
             return bool(account.open_attempt) or (is_next and not subscription.backoffs)
         case "created" | "payment-link":
-            return views.open_link(account) is not None
+            return offers.open_link(account) is not None
         case "change-plan":
-            return open_offer(account) is not None
+            return offers.open_offer(account) is not None
     return False

@@ -35,7 +35,7 @@ CHAIN_ID, PLAN_ID, PRICE, INTERVAL = 139, 1, 9_990_000, 30 * DAY
 FIRST_GATEWAY_ID = 1001
 # In a story's text this stands for the copy's number.
 MARK = "ffffffff"
-_COPIED_ID = re.compile(r"((?:cus|sub|auth|pi|att|pay)_)[0-9a-f]{14}([0-9a-f]{12})")
+_COPIED_ID = re.compile(r"((?:cus|sub|auth|pi|att|pay|gr)_)[0-9a-f]{14}([0-9a-f]{12})")
 _BATCH = "bat_seed"
 
 Story = Callable[[Account], None]
@@ -151,8 +151,8 @@ def _live(story: Story, plan: Plan, now: int) -> list[object]:
         now=now, subscription=subscription, plans={plan.id: plan}, authorizations=[authorization]
     )
     story(account)
-    timeline.advance(account)
-    history = [*account.intents, *account.attempts, *account.payments]
+    timeline.conclude(account)
+    history = [*account.intents, *account.attempts, *account.payments, *account.grants]
     return [customer, subscription, authorization, *history]
 
 

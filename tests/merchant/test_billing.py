@@ -25,6 +25,7 @@ def test_first_payment_activates_and_sets_the_period(world):
         "payment_intent.created",
         "payment_method.attached",
         "subscription.authorized",
+        "payment.received",
         "payment_intent.succeeded",
         "subscription.activated",
     ]

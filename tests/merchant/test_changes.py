@@ -152,14 +152,17 @@ def test_features_follow_what_was_paid_for(world, option, failure, features):
     assert world.entitlements(subscription)["features"] == ["new"]
 
 
-def test_credit_does_not_renew_the_quota(world):
+@pytest.mark.parametrize(("used", "total"), [(0, 96), (5, 50), (9, 10)])
+def test_used_quota_counts_against_a_credit(world, used, total):
     subscription = world.active(world.plan(quota=10))
-    world.act(subscription, "usage", quantity=10)
+    if used:
+        world.act(subscription, "usage", quantity=used)
     world.wait(days=1)
-    plan = world.plan(gateway_plan_id=8, quota=25)
+    plan = world.plan(gateway_plan_id=8, quota=100)
     world.act(subscription, "items", plan_id=plan["id"], pro_rata_credit=True)
     approve_newest_link(world)
-    assert world.entitlements(subscription)["quota"] == {"total": 25, "used": 10, "remaining": 15}
+    quota = {"total": total, "used": 0, "remaining": total}
+    assert world.entitlements(subscription)["quota"] == quota
 
 
 def test_wallet_link_for_the_plan_that_was_left_neither_undoes_the_change_nor_cancels(world):

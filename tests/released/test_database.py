@@ -18,7 +18,9 @@ from tests.released.files import differences, read, read_json
 # Results that a release got wrong, as the start of a path in what it showed, each with the reason.
 CORRECTED = {}
 # The same for how each story stands five weeks later.
-CORRECTED_LATER = {}
+CORRECTED_LATER = {
+    "/failing through our fault/": "it alone fails while others on its chain pay, so it is dunned",
+}
 
 
 def unexplained(then, now, corrected):

@@ -10,7 +10,7 @@ from pydantic import ConfigDict, Field
 from merchant import inputs, links, subscribing, views
 from merchant.api import parsing
 from merchant.context import Context
-from merchant.rules import actions, changes, endings, schedule
+from merchant.rules import actions, changes, endings, offers, schedule
 from merchant.rules.account import Account
 from merchant.rules.alerts import REMEDIES, Alert
 from merchant.rules.errors import RuleError
@@ -19,7 +19,7 @@ from merchant.storage import accounts, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms
 from merchant.web.admin import search, timeline
-from merchant.web.standing import require_no_offer, standing, still_holds
+from merchant.web.standing import standing, still_holds
 
 PAGE_SIZE = 25
 DONE = {
@@ -147,10 +147,10 @@ def _make_link(context: Context, id: str, action: str) -> dict[str, Any] | None:
                 plan, change = subscribing.usable_plan(tx, wish.plan_id), wish.change
             changes.check_plan_change(account, plan, change)
             if wish.preview:
-                start = changes.new_billing_start(account, plan, change)
-                return {"preview": {"plan": plan, "change": change, "start": start}}
+                terms = changes.terms(account, plan, change)
+                return {"preview": {"plan": plan, "change": change, "terms": terms}}
         case "payment-link":
-            require_no_offer(account)
+            offers.require_no_offer(account)
         case _:
             abort(404, "There is no such action.")
     draft = subscribing.draft_link(context, account, plan, change)

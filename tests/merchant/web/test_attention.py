@@ -143,4 +143,4 @@ def test_only_an_alert_that_guards_nothing_can_be_dismissed(world, operator):
     page = operator.open(PAGE)
     assert page.press("Dismiss", kind="row_mismatch", subject="auth_1").status == 409
     page.press("Dismiss")
-    assert list(world.alerts()) == [AlertKind.ROW_MISMATCH]
+    assert set(world.alerts()) == {AlertKind.PRICE_MISMATCH, AlertKind.ROW_MISMATCH}

@@ -32,6 +32,8 @@ def test_the_former_plans_features_are_named_while_they_apply(world, customer, o
         assert "features and quota of Pro apply until 15 Feb 2027 ." in customer.open(url).text
     assert "quota of Pro apply until 15 Feb 2027" in operator.subscription(subscription).text
     world.go_to("2027-02-15")
+    assert "is paid for." in operator.subscription(subscription).text
+    world.collect(amount=int(float(world.read(subscription)["plan"]["amount"]) * 10**6))
     assert "features and quota" not in operator.subscription(subscription).text
 
 

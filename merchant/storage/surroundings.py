@@ -1,0 +1,87 @@
+"""Answers to what the rules ask about other subscriptions. Each is read only when it is asked."""
+
+from collections import defaultdict
+from functools import cached_property
+
+import sqlalchemy as sa
+
+from merchant.rules.account import Account, Surroundings
+from merchant.rules.records import AttemptStatus, Plan, Subscription
+from merchant.storage import queries
+from merchant.storage.tables import attempts, authorizations, batches, subscriptions
+from merchant.storage.transaction import Transaction
+
+
+class StoredSurroundings(Surroundings):
+    """Shared by the accounts that were loaded together, whose unsaved changes it sees."""
+
+    def __init__(self, tx: Transaction, accounts: dict[str, Account], *, writing: bool) -> None:
+        self._tx, self._accounts, self._writing = tx, accounts, writing
+        self._charged: dict[tuple[str, str | None], str | None] = {}
+
+    def siblings(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
+        return [
+            other
+            for other in self._others(subscription)
+            if other.plan_id == plan.id or self._products[other.plan_id] == plan.product_key
+        ]
+
+    def had_trial(self, subscription: Subscription, plan: Plan, wallet: str | None) -> bool:
+        if any(other.trial_key == plan.product_key for other in self._others(subscription)):
+            return True
+        return wallet is not None and self._wallet_had_trial(wallet.lower(), plan.product_key)
+
+    def last_charged_batch(self, plan: Plan, before: str | None) -> str | None:
+        key = str(plan.chain_id), before
+        if key not in self._charged:
+            charged = sa.exists().where(
+                attempts.c.batch_id == batches.c.id, attempts.c.status == AttemptStatus.SUCCEEDED
+            )
+            query = sa.select(batches.c.id).where(batches.c.chain_id == key[0], charged)
+            query = query.where(batches.c.id < before) if before else query
+            latest = query.order_by(batches.c.id.desc()).limit(1)
+            self._charged[key] = self._tx.execute(latest).scalar()
+        return self._charged[key]
+
+    def is_held(self, plan: Plan) -> bool:
+        return plan.id in self._held_plans
+
+    def _others(self, subscription: Subscription) -> list[Subscription]:
+        own = self._by_customer[subscription.customer_id]
+        return [other for other in own if other.id != subscription.id]
+
+    def _wallet_had_trial(self, wallet: str, product_key: str) -> bool:
+        if any(
+            each.subscription.trial_key == product_key
+            and (each.authorization.wallet or "").lower() == wallet
+            for each in self._accounts.values()
+        ):
+            return True
+        if self._writing and self._tx.is_postgres:
+            # Two workers may each be starting a trial for this wallet, under different customers.
+            self._tx.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(wallet))))
+        query = (
+            sa.select(subscriptions.c.id)
+            .join(authorizations, authorizations.c.subscription_id == subscriptions.c.id)
+            .where(sa.func.lower(authorizations.c.wallet) == wallet)
+            .where(authorizations.c.approved_at.is_not(None))
+            .where(subscriptions.c.trial_key == product_key)
+        )
+        return self._tx.execute(query.limit(1)).first() is not None
+
+    @cached_property
+    def _by_customer(self) -> dict[str, list[Subscription]]:
+        loaded = {id: account.subscription for id, account in self._accounts.items()}
+        customer_ids = {each.customer_id for each in loaded.values()}
+        found = defaultdict(list)
+        for stored in self._tx.find_in(Subscription, "customer_id", customer_ids):
+            found[stored.customer_id].append(loaded.get(stored.id, stored))
+        return found
+
+    @cached_property
+    def _products(self) -> dict[str, str]:
+        return {plan.id: plan.product_key for plan in self._tx.find(Plan)}
+
+    @cached_property
+    def _held_plans(self) -> set[str]:
+        return queries.held_plans(self._tx)
