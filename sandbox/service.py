@@ -15,7 +15,10 @@ FOREIGN_SETTINGS = ("PAY_", "MER_", "MERCHANT_", "SIGNER_", "EVM_PRIVATE_KEY", "
 
 
 class Service:
-    """`settings` and `arguments` may be changed; they take effect at the next start."""
+    """`settings`, `arguments` and `source` may be changed; they take effect at the next start.
+
+    `source` is a folder of other code to run, such as a checkout of an earlier release.
+    """
 
     def __init__(
         self,
@@ -24,10 +27,12 @@ class Service:
         port: int,
         settings: Mapping[str, str],
         arguments: Sequence[str] = (),
+        source: Path | None = None,
     ) -> None:
         self.url = f"http://127.0.0.1:{port}"
         self.settings = dict(settings)
         self.arguments = list(arguments)
+        self.source = source
         self.log = stem.with_suffix(".log")
         self.env_file = stem.with_suffix(".env")
         self._package = package
@@ -41,7 +46,7 @@ class Service:
     def start(self, *, wait: bool = True) -> None:
         if not self.pid:
             command = self._command("serve", "--port", str(self._port), *self.arguments)
-            self._child = Child(command, self.log, _environment())
+            self._child = Child(command, self.log, _environment(self.source))
         if wait:
             self.wait()
 
@@ -71,7 +76,7 @@ class Service:
         return subprocess.run(
             self._command(*arguments),
             cwd=self.log.parent,
-            env=_environment(),
+            env=_environment(self.source),
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -91,6 +96,9 @@ def _quote(value: str) -> str:
     return "'" + value.replace("\\", "\\\\").replace("'", "\\'") + "'"
 
 
-def _environment() -> dict[str, str]:
+def _environment(source: Path | None) -> dict[str, str]:
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(FOREIGN_SETTINGS)}
+    if source:
+        paths = [str(source.resolve()), inherited.get("PYTHONPATH")]
+        inherited["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     return inherited | {"NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}

@@ -74,6 +74,8 @@ class Stack:
     # Given a name and a real origin, returns the origin that callers are to use, such as a
     # proxy's. The names: "gateway", "signer", "merchant" (its public URL), "evm" and "tvm".
     route: Callable[[str, str], str] = lambda name, url: url
+    # For "merchant" or "signer", a folder of other code to run, such as an earlier release.
+    sources: Mapping[str, Path] = field(default_factory=dict)
     # Where databases, settings and logs go. By default a temporary folder, removed at the end.
     folder: Path | None = None
 
@@ -154,9 +156,10 @@ class Stack:
         ports = [free_port() for _ in range(self.merchant_count)]
         settings = self._merchant_settings(ports[0], signer_url, secret)
         arguments = [] if self.worker else ["--no-worker"]
+        source = self.sources.get("merchant")
         self.merchants = [
-            Service("merchant", self.directory / f"merchant-{number}", port, settings, arguments)
-            for number, port in enumerate(ports, 1)
+            Service("merchant", self.directory / f"merchant-{n}", port, settings, arguments, source)
+            for n, port in enumerate(ports, 1)
         ]
         self.merchant = self.merchants[0]
         for service in self.merchants:
@@ -187,8 +190,8 @@ class Stack:
             settings[f"{family.upper()}_PRIVATE_KEY"] = json.dumps(keys)
         config = self.directory / "signer.toml"
         config.write_text("\n".join(lines) + "\n", encoding="utf-8")
-        stem = self.directory / "signer"
-        return Service("signer", stem, free_port(), settings, ["--config", str(config)])
+        stem, arguments = self.directory / "signer", ["--config", str(config)]
+        return Service("signer", stem, free_port(), settings, arguments, self.sources.get("signer"))
 
     def _rpc_url(self, family: str, url: str) -> str | dict[str, str]:
         if family == "tvm" and self.tron_solidity_rpc:
