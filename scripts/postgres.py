@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Self
@@ -46,17 +47,19 @@ class Postgres:
         self._user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
 
     def __enter__(self) -> Self:
-        self._temporary = TemporaryDirectory(prefix="paycycle-postgres-")
-        self._folder = Path(self._temporary.name)
-        if self._user:
-            shutil.chown(self._folder, self._user)
-        self._run("initdb", "--auth=trust", "--encoding=utf8", "--no-sync", "-U", "postgres")
-        self.start()
+        with ExitStack() as exits:
+            folder = exits.enter_context(TemporaryDirectory(prefix="paycycle-postgres-"))
+            self._folder = Path(folder)
+            if self._user:
+                shutil.chown(folder, self._user)
+            self._run("initdb", "--auth=trust", "--encoding=utf8", "--no-sync", "-U", "postgres")
+            exits.callback(self.crash)
+            self.start()
+            self._exits = exits.pop_all()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.crash()
-        self._temporary.cleanup()
+        self._exits.close()
 
     def start(self) -> None:
         self._run("pg_ctl", "start", "--wait", "-l", "log", "-o", self._options)

@@ -9,6 +9,7 @@ import shutil
 from collections import Counter
 from itertools import count, pairwise
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -197,6 +198,7 @@ class Lifecycle(RuleBasedStateMachine):
             self.world.close()
 
 
+@pytest.mark.slow
 def test_promises_hold_under_any_interleaving(sqlite_template, tmp_path):
     numbers, reached = count(), Counter()
 

@@ -72,6 +72,7 @@ def test_api_and_commands_show_what_the_release_showed(release, upgraded, backen
     assert unexplained(printed, business.printed(), CORRECTED) == []
 
 
+@pytest.mark.slow
 @on_both_databases
 def test_billing_goes_on_as_it_would_have(release, upgraded, backend):
     business = upgraded(backend)
@@ -80,6 +81,7 @@ def test_billing_goes_on_as_it_would_have(release, upgraded, backend):
     assert len(business.world.history("payments")) == len(business.world.gateway.charges)
 
 
+@pytest.mark.slow
 @on_both_databases
 def test_backup_restores_on_hold_and_billing_goes_on(release, new_database, resume, backend):
     folder = release / "sqlite"
