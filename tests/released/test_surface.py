@@ -1,5 +1,6 @@
 """Nothing that a release offered is gone, and its migrations are as they were."""
 
+import re
 from contextlib import closing
 
 import pytest
@@ -15,6 +16,23 @@ def world():
         yield world
 
 
+def still_holds(line, today):
+    """What was required may have become optional."""
+    name, _, then = line.partition("requires [")
+    if not then:
+        return line in today
+    now = [
+        each.partition("requires [")[2] for each in today if each.startswith(f"{name}requires [")
+    ]
+    return any(set(re.findall("'.+?'", each)) <= set(re.findall("'.+?'", then)) for each in now)
+
+
+def test_a_requirement_may_go_but_not_come():
+    assert still_holds("abandon requires ['id']", ["abandon requires []"])
+    assert not still_holds("abandon requires ['id']", ["abandon requires ['id', 'chain']"])
+    assert not still_holds("abandon requires []", ["status requires []"])
+
+
 def test_there_is_a_release_to_compare_with():
     assert RELEASES
 
@@ -26,7 +44,7 @@ def test_no_route_event_command_option_setting_metric_alert_or_name_is_gone(rele
         f"{part}: {line}"
         for part, lines in read_json(release / "surface.json").items()
         for line in lines
-        if line not in today[part]
+        if not still_holds(line, today[part])
     ]
     assert gone == []
 
