@@ -89,6 +89,19 @@ def test_the_signers_balances_and_the_workers_last_run_are_shown(world, operator
     assert "Never" not in page.section("worker")
 
 
+def test_a_tron_account_shows_energy_bandwidth_and_the_cost_of_a_charge(world, operator):
+    chain = {"chainId": 136, "family": "tvm", "network": "TRON Nile", "coin": "TRX"}
+    amounts = {"nativeDecimals": 6, "balance": "5000000", "feesToday": "0", "feesTotal": "0"}
+    resources = {"energy": 40_000, "energyLimit": 90_000, "bandwidth": 100, "bandwidthLimit": 600}
+    cost = {"fee": "340000", "energy": 27_285, "bandwidth": 340}
+    world.signer.chains = [chain | amounts | {"resources": resources, "chargeCost": cost}]
+    world.run()
+    assert (
+        "TRON Nile Energy: 40,000 left of 90,000 a day Bandwidth: 100 left of 600 a day"
+        " A charge costs 0.34 TRX, and uses 27,285 energy and 340 bandwidth 5.00 TRX"
+    ) in operator.open("/admin").section("signer")
+
+
 def test_no_page_reads_through_a_table_that_grows_with_the_customers(world, operator):
     subscription, statements = world.active(), set()
     engine = world.context.database.engine
