@@ -4,9 +4,11 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from eth_abi.abi import decode, encode, is_encodable, is_encodable_type
+from eth_abi.abi import encode, is_encodable, is_encodable_type
 from eth_abi.exceptions import DecodingError, ParseError
 from eth_utils.crypto import keccak
+
+from contracts_abi.codec import decode
 
 IDS = "$subscriptionIds"
 HASHES = "$userHashs"
@@ -78,6 +80,13 @@ class BillingCall:
             return [Pair(*pair) for pair in both]
         except (DecodingError, OverflowError, ValueError):
             return None
+
+    def would_encode(self, data: bytes) -> bool:
+        """Whether we would make the same call for its pairs, whatever pads its addresses."""
+        pairs = self.decode(data)
+        if pairs is None or len(ours := self.encode(pairs)) != len(data):
+            return False
+        return decode(self._types, ours[4:]) == decode(self._types, data[4:])
 
     def _infer(self) -> list[object]:
         if len(self._types) != 2:

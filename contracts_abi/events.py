@@ -100,6 +100,18 @@ class EventReader:
                 topic = keccak(text=f"{name}({','.join(input_types(event))})")
                 self._layouts[topic] = _layout(event, names, charged)
 
+    def charge_topics(self) -> list[bytes]:
+        return [topic for topic, layout in self._layouts.items() if layout.charged]
+
+    def tells_apart(self, pairs: Sequence[Pair]) -> bool:
+        """Whether the event of a charge would say which of these pairs it is for."""
+        ids, hashes = {each.subscription_id for each in pairs}, {each.user_hash for each in pairs}
+        return all(
+            (layout.subscription_id and (layout.user_hash or len(ids) == len(pairs)))
+            or (layout.user_hash and len(hashes) == len(pairs))
+            for layout in self._layouts.values()
+        )
+
     def judge(
         self, contract: bytes, pairs: Sequence[Pair], logs: Iterable[Log]
     ) -> dict[Pair, Verdict]:

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from eth_abi.abi import decode
 from eth_abi.exceptions import DecodingError
 from eth_utils.abi import collapse_if_tuple
 
 from contracts_abi.call import selector
+from contracts_abi.codec import decode
 
 Abi = Sequence[Mapping[str, Any]]
 

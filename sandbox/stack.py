@@ -182,6 +182,8 @@ class Stack:
                 "abi": str(reference.load("Billing").abi_path),
                 "token": chain.format(billing.token),
                 **({"confirmations": self.confirmations} if family == "evm" else {}),
+                # A history begins in the past, which the signer would take for a stale node.
+                **({"max_lag_seconds": -self.clock_offset} if self.clock_offset < 0 else {}),
                 **self.signer_chains.get(family, {}),
             }
             lines += ["", f"[chains.{network.chain_id}]"]

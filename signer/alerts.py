@@ -28,14 +28,40 @@ class Kind(StrEnum):
     GAS_STARVED = "gas_starved"
     BATCH_REDUCED = "batch_reduced"
     INTERNAL_ERROR = "internal_error"
+    NODE_BEHIND = "node_behind"
+    NODE_STALE = "node_stale"
+    FINALITY_STALLED = "finality_stalled"
+    FOREIGN_PENDING = "foreign_pending"
+    REORG = "reorg"
+    BURNING_TRX = "burning_trx"
+    NO_ENERGY = "no_energy"
+    NO_PERMISSION = "no_permission"
+    PAUSED = "paused"
+    JOURNAL_UNWRITABLE = "journal_unwritable"
+    TRACKER_LATE = "tracker_late"
+
+
+# These need a look, but billing goes on in spite of them.
+ADVISORY = frozenset(
+    {
+        Kind.LOW_BALANCE,
+        Kind.FOREIGN_KEY_USE,
+        Kind.BATCH_FAILED,
+        Kind.GAS_STARVED,
+        Kind.BATCH_REDUCED,
+        Kind.NODE_BEHIND,
+        Kind.REORG,
+        Kind.BURNING_TRX,
+    }
+)
 
 
 class Trouble(Exception):
     """A fault on our side or the node's, never a payer's. The message holds no secret."""
 
-    def __init__(self, kind: Kind, message: str) -> None:
-        super().__init__(message)
-        self.kind = kind
+    def __init__(self, kind: Kind, cause: str, remedy: str | None = None) -> None:
+        super().__init__(f"{cause}; {remedy}" if remedy else cause)
+        self.kind, self.cause, self.remedy = kind, cause, remedy
 
 
 class Alerts:

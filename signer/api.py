@@ -1,23 +1,29 @@
 """The signer's HTTP routes."""
 
 import logging
-from collections.abc import Mapping
+import sqlite3
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
 
 from flask import Flask, Response, jsonify, request
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from werkzeug.exceptions import HTTPException, NotFound, RequestEntityTooLarge
+from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
 from paycycle import xpay
-from signer import billing, protocol, reasons, status
+from signer import billing, controls, health, protocol, reasons, status, voids
 from signer.alerts import Trouble
-from signer.batches import Batch, State
+from signer.batches import Batch, State, Withdrawal
+from signer.chain import NotPossible
 from signer.journal import Journal
 from signer.lane import Lane
+from signer.rpc.endpoints import Stopping
 from signer.settings import Settings
 
 log = logging.getLogger(__name__)
 
 MAX_BODY_BYTES = 512 << 10
+MAX_REASON = 200
 TOLERANCE_SECONDS = 60
 
 
@@ -27,51 +33,100 @@ def create_app(
     app = Flask(__name__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
     app.before_request(lambda: _authenticate(settings))
-    app.register_error_handler(Exception, _refuse)
     registry = CollectorRegistry()
     registry.register(status.Metrics(list(lanes.values())))
 
-    def find(request_id: str) -> Batch:
-        if batch := journal.find(request_id):
-            return batch
-        raise NotFound("there is no batch with this requestId")
+    def show(batch: Batch) -> dict[str, Any]:
+        return protocol.show_batch(
+            batch, lanes.get(-1 if batch.chain_id is None else batch.chain_id)
+        )
+
+    def mark() -> dict[str, Any] | None:
+        return journal.mark and {"id": journal.mark.run_id, "sequence": journal.mark.sequence}
+
+    def success(data: object) -> Response:
+        return jsonify(code=1, msg="success", description=None, data=data, journal=mark())
+
+    def lane_of(chain_id: int) -> Lane:
+        if lane := lanes.get(chain_id):
+            return lane
+        raise protocol.BadRequest(f"chainId {chain_id} is not among {', '.join(map(str, lanes))}")
+
+    app.register_error_handler(Exception, lambda error: _refuse(error, journal, show))
 
     @app.post("/PayTool/<any(EVM, TVM):family>/signSubscription")
     def sign_subscription(family: str) -> Response:
         asked = protocol.parse_request(request.get_data())
         # First, because a refusal promises that nothing was signed for the request.
         if asked.request_id and (earlier := journal.find(asked.request_id)):
-            return _success(protocol.show_batch(billing.replay(asked, earlier)))
+            return success(show(billing.replay(asked, earlier)))
         lane = lanes.get(asked.chain_id)
         if lane is None or lane.config.family != family.lower():
             raise protocol.BadRequest(f"chainId {asked.chain_id} is not a known {family} chain")
         protocol.check_for(lane, asked)
-        return _success(protocol.show_batch(billing.bill(lane, asked, repeat_guard_seconds)))
+        return success(show(billing.bill(lane, asked, repeat_guard_seconds)))
+
+    @app.get("/PayTool/batches")
+    def list_batches() -> Response:
+        only = request.args.get("chainId")
+        chosen = [lane_of(protocol.integer(only, "chainId"))] if only else lanes.values()
+        found = [(batch, lane) for lane in chosen for batch in journal.open_batches(lane.chain_id)]
+        return success({"batches": [protocol.show_open(*each) for each in found]})
 
     @app.get("/PayTool/batches/<request_id>")
     def get_batch(request_id: str) -> Response:
-        return _success(protocol.show_batch(find(request_id)))
+        return success(show(controls.find(journal, request_id)))
 
     @app.delete("/PayTool/batches/<request_id>")
     def void_batch(request_id: str) -> Response:
+        since = protocol.parse_mark(request.args)
         batch = journal.void(protocol.request_id(request_id))
         if batch.state is not State.VOIDED:
             raise billing.Conflict("it is too late to void this request", batch)
         log.info("request voided", extra={"request_id": request_id})
-        return _success(protocol.show_batch(batch))
+        if since is None:
+            return success(show(batch))
+        proof = voids.prove(journal, lanes.get(request.args.get("chainId", -1, int)), since)
+        return success(show(batch) | {"proof": proof.status, "error": proof.error})
 
     @app.post("/PayTool/batches/<request_id>/abandon")
     def abandon_batch(request_id: str) -> Response:
-        journal.abandon(request_id)
-        batch = find(request_id)
-        if batch.state is not State.PENDING:
-            raise billing.Conflict(f"this batch is already {batch.state}", batch)
-        log.info("batch abandoned", extra={"request_id": request_id})
-        return _success(protocol.show_batch(batch))
+        why = Withdrawal.STOP if _body().get("reason") == "stop" else Withdrawal.OPERATOR
+        return success(show(controls.abandon(journal, request_id, why)))
+
+    @app.post("/PayTool/batches/<request_id>/forget")
+    def forget_batch(request_id: str) -> Response:
+        return success(show(controls.forget(journal, request_id)))
+
+    @app.post("/PayTool/chains/<int:chain_id>/pause")
+    def pause_chain(chain_id: int) -> Response:
+        reason = " ".join(str(_body().get("reason") or "").split())
+        if len(reason) > MAX_REASON:
+            raise protocol.BadRequest(f"reason must be at most {MAX_REASON} characters")
+        controls.pause(lane_of(chain_id), reason.encode(errors="replace").decode())
+        return success(status.report(lane_of(chain_id)))
+
+    @app.post("/PayTool/chains/<int:chain_id>/resume")
+    def resume_chain(chain_id: int) -> Response:
+        controls.resume(lane_of(chain_id))
+        return success(status.report(lane_of(chain_id)))
+
+    @app.post("/PayTool/chains/<int:chain_id>/abandon")
+    def abandon_all(chain_id: int) -> Response:
+        lane = lane_of(chain_id)
+        return success(
+            {"batches": [protocol.show_open(b, lane) for b in controls.abandon_all(lane)]}
+        )
+
+    @app.post("/PayTool/chains/<int:chain_id>/outbid")
+    def outbid(chain_id: int) -> Response:
+        lane, nonce = lane_of(chain_id), _body().get("nonce")
+        sent = controls.outbid(lane, None if nonce is None else protocol.integer(nonce, "nonce"))
+        return success({"batches": [protocol.show_open(batch, lane) for batch in sent]})
 
     @app.get("/PayTool/status")
     def get_status() -> Response:
-        return _success({"chains": [status.report(lane) for lane in lanes.values()]})
+        return success({"chains": [status.report(lane) for lane in lanes.values()]})
 
     @app.get("/metrics")
     def metrics() -> Response:
@@ -79,18 +134,32 @@ def create_app(
 
     @app.get("/healthz")
     def healthz() -> Response:
+        with suppress(xpay.SignatureError):
+            _verify(settings)
+            return jsonify(status="ok", journal=mark())
         return jsonify(status="ok")
+
+    @app.get("/healthz/billing")
+    def billing_health() -> tuple[Response, int]:
+        problems = health.problems(lanes.values())
+        return jsonify(
+            status="failing" if problems else "ok", problems=problems
+        ), 503 if problems else 200
 
     return app
 
 
 def _authenticate(settings: Settings) -> None:
-    if request.endpoint == "healthz":
+    if request.endpoint in ("healthz", "billing_health"):
         return
     if request.endpoint == "metrics" and settings.metrics_token:
         given = request.headers.get("Authorization", "")
         if xpay.same_secret(given, f"Bearer {settings.metrics_token}"):
             return
+    _verify(settings)
+
+
+def _verify(settings: Settings) -> None:
     # The path as it was sent and signed, before any decoding.
     path, body = request.environ["REQUEST_URI"], request.get_data()
     xpay.verify(
@@ -98,11 +167,15 @@ def _authenticate(settings: Settings) -> None:
     )
 
 
-def _success(data: object) -> Response:
-    return jsonify(code=1, msg="success", description=None, data=data)
+def _body() -> dict[str, Any]:
+    return protocol.parse_object(request.get_data() or b"{}")
 
 
-def _refuse(error: Exception) -> tuple[Response, int]:
+def _refuse(
+    error: Exception, journal: Journal, show: Callable[[Batch], object]
+) -> tuple[Response, int]:
+    if isinstance(error, sqlite3.DatabaseError) and journal.failure:
+        error = health.unwritable(journal.failure)
     text = str(error)
     data: object = None
     match error:
@@ -110,14 +183,20 @@ def _refuse(error: Exception) -> tuple[Response, int]:
             code, name = 400, "bad_request"
         case xpay.SignatureError():
             code, name = 401, "unauthorized"
+        case controls.NoSuchBatch():
+            code, name = 404, "not_found"
+        case NotPossible():
+            code, name = 409, "conflict"
         case billing.Conflict():
-            code, name, data = 409, "conflict", protocol.show_batch(error.batch)
+            code, name, data = 409, "conflict", show(error.batch)
         case billing.TooManyItems():
             code, name, data = 413, "too_many_items", {"batchSize": error.batch_size}
         case RequestEntityTooLarge():
             code, name, text = 413, "too_large", f"the body is over {MAX_BODY_BYTES >> 10} KiB"
         case billing.Busy():
             code, name = 503, "busy"
+        case Stopping():
+            code, name, text = 503, "busy", "the signer is stopping"
         case Trouble():
             code, name, text = 503, error.kind, reasons.ours(text)
         case HTTPException():

@@ -9,14 +9,33 @@ from contracts_abi.call import Pair
 
 
 class State(StrEnum):
-    """Only `PENDING` ever changes, and only to one of the next three."""
+    """Only `PENDING` ever changes, and only to one of the next four."""
 
     PENDING = "pending"
     CONFIRMED = "confirmed"
     REVERTED = "reverted"
     DROPPED = "dropped"
+    UNKNOWN = "unknown"  # the operator has stopped the signer from following it
     SKIPPED = "skipped"
     VOIDED = "voided"
+
+
+class Withdrawal(StrEnum):
+    """Why an open batch is being given up."""
+
+    OPERATOR = "operator"
+    STOP = "stop"  # the merchant has stored a cancel, a pause or a hold
+    EXPIRY = "expiry"
+    REORG = "reorg"
+
+    @property
+    def in_words(self) -> str:
+        return {
+            Withdrawal.OPERATOR: "abandoned by the operator",
+            Withdrawal.STOP: "withdrawn by the merchant",
+            Withdrawal.EXPIRY: "withdrawn after valid_for_seconds",
+            Withdrawal.REORG: "withdrawn after a reorg",
+        }[self]
 
 
 class Result(StrEnum):
@@ -33,6 +52,20 @@ class Payer(NamedTuple):
     wallet: str
     token: str | None
     amount: int
+
+
+class BlockRef(NamedTuple):
+    number: int
+    hash: str
+
+
+class Usage(NamedTuple):
+    """What a mined transaction consumed. All but the number of items is TRON's."""
+
+    items: int
+    energy: int = 0
+    bandwidth: int = 0
+    energy_fee: int = 0  # TRX burned for want of staked energy
 
 
 @dataclass
@@ -71,7 +104,24 @@ class Batch:
     mined_hash: str | None = None
     fee_paid: int | None = None
     error: str | None = None
-    abandoned: bool = False
+    withdrawn: Withdrawal | None = None
+    settled_at: float | None = None
+    spent_by: str | None = None  # whatever took its nonce: a charge, a no-op or a stranger's
+    block: BlockRef | None = None  # where that was
+    usage: Usage | None = None
+    repeats: str | None = None  # the final batch that a reorg undid, and that this one redoes
+    pruned: bool = False  # its items and transactions are gone
+    nonce: int | None = None
+
+    @property
+    def charged(self) -> set[Pair]:
+        """The pairs that it has charged, or may have."""
+        return {item.pair for item in self.items if item.result in (Result.CHARGED, Result.UNKNOWN)}
+
+    @property
+    def signed(self) -> list[Item]:
+        """The items that its transactions carry."""
+        return [item for item in self.items if item.result is not Result.SKIPPED]
 
     @property
     def pending(self) -> list[Item]:
@@ -85,6 +135,9 @@ class Batch:
     @property
     def latest(self) -> Transaction:
         return self.transactions[-1]
+
+    def is_overdue(self, seconds: float) -> bool:
+        return self.state is State.PENDING and time.time() - self.created_at > seconds
 
     @property
     def tx_hash(self) -> str | None:

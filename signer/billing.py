@@ -7,17 +7,29 @@ from typing import NamedTuple
 from signer import isolation, reasons
 from signer.alerts import Kind, Trouble
 from signer.batches import Batch, Item, Result, State
-from signer.chain import Draft, Reverted, TooHeavy
+from signer.chain import Draft, FewerFit, Reverted, TooHeavy
 from signer.lane import Lane
 
 # The chain moves while we simulate, so what is left of a batch may fail in its turn.
 MAX_ROUNDS = 4
+_ENDED_BY_SIGNING = (
+    Kind.NO_FUNDS,
+    Kind.NO_ENERGY,
+    Kind.FEE_CAP,
+    Kind.BUDGET_SPENT,
+    Kind.FOREIGN_PENDING,
+)
 
 
 class Request(NamedTuple):
     request_id: str | None
     chain_id: int
     items: list[Item]
+
+
+class _Guard(NamedTuple):
+    since: float
+    has_id: bool
 
 
 class Conflict(Exception):
@@ -42,6 +54,8 @@ def replay(request: Request, earlier: Batch) -> Batch:
     """The answer to a request whose ID the journal already holds."""
     if earlier.state is State.VOIDED:
         raise Conflict("this requestId was voided", earlier)
+    if earlier.pruned:
+        raise Conflict("this requestId was used long ago", earlier)
     same_items = {item.pair for item in earlier.items} == {item.pair for item in request.items}
     if earlier.chain_id != request.chain_id or not same_items:
         raise Conflict("this requestId was used for other items", earlier)
@@ -52,31 +66,43 @@ def bill(lane: Lane, request: Request, repeat_guard_seconds: float) -> Batch:
     request_id = request.request_id or f"auto-{uuid.uuid4()}"
     batch = Batch(request_id, lane.chain_id, State.PENDING, request.items)
     # A caller with no ID cannot tell us that it is retrying, so a recent charge has to.
-    charged_since = None if request.request_id else time.time() - repeat_guard_seconds
+    guard = _Guard(time.time() - repeat_guard_seconds, bool(request.request_id))
+    _require_running(lane)
     if len(batch.items) > lane.batch_size():
-        return _refuse_size(lane, request)
+        return _refuse_size(lane, request, lane.batch_size())
     if not lane.seats.acquire(blocking=False):
         raise Busy("too many requests are waiting for this chain")
     try:
-        _skip_taken(lane, batch, charged_since)
+        _skip_taken(lane, batch, guard)
         draft = _rehearse(lane, batch)
-        with lane.sending:
-            # One transaction, so a void or a rival request comes wholly before or wholly after.
+        with lane.sending:  # no other batch of this chain is added until it is let go
+            if earlier := lane.journal.find(request_id):
+                return replay(request, earlier)
+            _skip_taken(lane, batch, guard)
+            _sign(lane, batch, draft)
+            # A void takes the ID in the same way, so a request is voided or sent, never both.
+            # Signed bytes that lose this race are never stored, and never leave this process.
             with lane.journal.transaction():
                 if earlier := lane.journal.find(request_id):
                     return replay(request, earlier)
-                _skip_taken(lane, batch, charged_since)
-                _sign(lane, batch, draft)
+                _require_running(lane)
                 lane.journal.add(batch, lane.scope)
+                lane.size.passed(len(batch.pending))
             if batch.transactions:
                 lane.broadcast(batch)
+    except FewerFit as fewer:
+        return _refuse_size(lane, request, fewer.count)
     except TooHeavy:
         if len(batch.pending) == 1:
-            raise Busy("even one item is too heavy for the node to simulate") from None
-        lane.halve(len(batch.pending))
-        return _refuse_size(lane, request)
+            message = "even one item is too heavy for the node to simulate"
+            lane.alerts.report(Trouble(Kind.CALL_REFUSED, message, "use a faster node"))
+            raise Busy(message) from None
+        lane.size.halve(len(batch.pending), on_chain=False)
+        return _refuse_size(lane, request, lane.batch_size())
     except Trouble as trouble:
-        lane.alerts.report(trouble)
+        if trouble.kind is not Kind.PAUSED:
+            lane.alerts.report(trouble)
+        lane.check_wanted.set()
         raise
     finally:
         lane.seats.release()
@@ -85,17 +111,22 @@ def bill(lane: Lane, request: Request, repeat_guard_seconds: float) -> Batch:
     return batch
 
 
-def _refuse_size(lane: Lane, request: Request) -> Batch:
+def _require_running(lane: Lane) -> None:
+    if paused := lane.paused():
+        raise paused
+
+
+def _refuse_size(lane: Lane, request: Request, limit: int) -> Batch:
     # A reduced limit rises again, and a late copy of this request must be refused then too.
     if request.request_id and len(request.items) <= lane.config.batch_size:
         holder = lane.journal.void(request.request_id)
         if holder.state is not State.VOIDED:
             return replay(request, holder)
-    raise TooManyItems(len(request.items), lane.batch_size())
+    raise TooManyItems(len(request.items), limit)
 
 
-def _skip_taken(lane: Lane, batch: Batch, charged_since: float | None) -> None:
-    taken = lane.journal.taken(lane.chain_id, batch.pairs, charged_since)
+def _skip_taken(lane: Lane, batch: Batch, guard: _Guard) -> None:
+    taken = lane.journal.taken(lane.chain_id, batch.pairs, guard.since, only_redone=guard.has_id)
     for item in batch.pending:
         if result := taken.get(item.pair):
             in_flight = result is Result.PENDING
@@ -104,51 +135,55 @@ def _skip_taken(lane: Lane, batch: Batch, charged_since: float | None) -> None:
 
 def _rehearse(lane: Lane, batch: Batch) -> Draft | None:
     """Skip items until the rest pass. A healthy batch is executed once."""
+    endpoints = lane.chain.endpoints
     for _ in range(MAX_ROUNDS):
         if not batch.pending:
             return None
+        demotions = endpoints.demotions
         lane.require_contract()
         try:
             draft = lane.chain.prepare(batch.pairs)
         except Reverted as reverted:
-            _skip_culprits(lane, batch, reverted.reason)
-            continue
-        lane.alerts.clear(Kind.CALL_REFUSED)
-        if not draft.failures:
-            return draft
-        for item in batch.pending:
-            if item.pair in draft.failures:
-                item.close(Result.SKIPPED, lane.explain(item, draft.failures[item.pair]))
+            failures = _culprits(lane, batch, reverted.reason)
+        else:
+            lane.alerts.clear(Kind.CALL_REFUSED)
+            if not draft.failures:
+                return draft
+            failures = [
+                (item, lane.explain(item, draft.failures[item.pair]))
+                for item in batch.pending
+                if item.pair in draft.failures
+            ]
+        # No payer is blamed on the word of a node that is behind: they may have topped up since.
+        if stale := endpoints.staleness() if failures else None:
+            lane.alerts.report(stale)
+        if endpoints.demotions == demotions:
+            for item, reason in failures:
+                item.close(Result.SKIPPED, reasons.NOT_JUDGED if stale else reason)
     if batch.pending:
         raise Busy("simulations of this batch keep disagreeing; the node may be unsteady")
     return None
 
 
-def _skip_culprits(lane: Lane, batch: Batch, reason: str) -> None:
+def _culprits(lane: Lane, batch: Batch, reason: str) -> list[tuple[Item, str]]:
+    """If the fault is in the call and not in some items, it skips them all itself."""
     items = batch.pending
-    if isolation.refuses_all(items, reason, lane.simulate, lane.explain):
-        batch.error = reasons.ours(f"the contract refuses the call: {reason or 'no reason given'}")
-        lane.alerts.report(Trouble(Kind.CALL_REFUSED, batch.error))
-        for item in items:
-            item.close(Result.SKIPPED, batch.error)
-    else:
-        for item, its_reason in isolation.culprits(items, lane.simulate):
-            item.close(Result.SKIPPED, lane.explain(item, its_reason))
+    if not isolation.refuses_all(items, reason, lane.simulate, lane.explain):
+        found = isolation.culprits(items, lane.simulate)
+        return [(item, lane.explain(item, its_reason)) for item, its_reason in found]
+    batch.error = reasons.ours(f"the contract refuses the call: {reason or 'no reason given'}")
+    lane.alerts.report(Trouble(Kind.CALL_REFUSED, batch.error))
+    for item in items:
+        item.close(Result.SKIPPED, batch.error)
+    return []
 
 
 def _sign(lane: Lane, batch: Batch, draft: Draft | None) -> None:
     if draft is None or not batch.pending:
         batch.state = State.SKIPPED
         return
-    lane.require_budget(draft.max_cost)
-    needed = draft.max_cost + lane.journal.fees(lane.chain_id).committed
-    if needed > draft.funds:
-        has, needs = lane.config.coins(draft.funds), lane.config.coins(needed)
-        message = f"fund {lane.chain.address}: it has {has} for fees and needs up to {needs}"
-        raise Trouble(Kind.NO_FUNDS, message)
-    last_nonce = lane.journal.last_nonce(lane.scope.account)
-    if last_nonce is not None and (draft.next_nonce or 0) > last_nonce + 1:
-        message = f"something else has sent transactions from {lane.chain.address}"
-        lane.alerts.report(Trouble(Kind.FOREIGN_KEY_USE, message))
-    batch.transactions.append(draft.sign(batch.pairs, last_nonce))
-    lane.alerts.clear(Kind.NO_FUNDS, Kind.FEE_CAP, Kind.BUDGET_SPENT)
+    if draft.warning:
+        lane.alerts.report(draft.warning)
+    lane.require_budget(draft.afford())
+    batch.transactions.append(draft.sign(batch.pairs))
+    lane.alerts.clear(*_ENDED_BY_SIGNING)

@@ -1,18 +1,20 @@
 """The interface behind which EVM and TRON sit.
 
-A chain reads nodes and signs, but never touches the journal and never sends of its own accord.
+A chain reads nodes and the journal, and signs, but never writes and never sends of its own accord.
 It hands what it signed to the core, which writes it down before asking for the broadcast.
 Any method that needs a node may raise `Trouble`.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from contracts_abi.call import Pair
 from contracts_abi.events import Verdict
 from signer.alerts import Trouble
-from signer.batches import Batch, State, Transaction
+from signer.batches import Batch, BlockRef, State, Transaction, Usage
+from signer.journal.history import EarlierRun
+from signer.rpc.endpoints import Endpoints
 
 
 class Reverted(Exception):
@@ -24,21 +26,37 @@ class Reverted(Exception):
 
 
 class TooHeavy(Exception):
-    """The call needs more time or fees than one transaction may use."""
+    """The call needs more time, gas or energy than one transaction may use."""
+
+
+class FewerFit(Exception):
+    """At this moment's prices or energy, only `count` of the items can be paid for at once."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count)
+        self.count = count
+
+
+class NotYetKnown(Exception):
+    """The chain will answer this question, but has not yet."""
+
+
+class NotPossible(Exception):
+    """The operator has asked for something that cannot be done. The message says why."""
 
 
 @dataclass(frozen=True)
 class Draft:
-    """A simulated and priced call. `sign` needs no node, so it can run inside the journal's lock.
+    """A simulated and priced call. Its functions run while no other batch is being signed.
 
-    It takes any subset of the simulated pairs, and the last nonce that the journal knows.
+    `afford` returns the most that it can cost, or raises if it may not be sent now. `sign` comes
+    after it, and takes any subset of the simulated pairs.
     """
 
-    sign: Callable[[Sequence[Pair], int | None], Transaction]
-    max_cost: int
-    funds: int
-    next_nonce: int | None = None
+    afford: Callable[[], int]
+    sign: Callable[[Sequence[Pair]], Transaction]
     failures: Mapping[Pair, str] = field(default_factory=dict)  # where a simulation shows logs
+    warning: Trouble | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +70,10 @@ class Settle:
     verdicts: Mapping[Pair, Verdict] = field(default_factory=dict)
     error: str | None = None
     too_heavy: bool = False
+    spent_by: str | None = None
+    block: BlockRef | None = None
+    usage: Usage | None = None
+    frees_nonce: bool = False
 
 
 class Replace(NamedTuple):
@@ -71,7 +93,33 @@ class Fill(NamedTuple):
     transaction: Transaction
 
 
-Step = Settle | Replace | Resend | Fill | Trouble
+class Redo(NamedTuple):
+    """A reorg has undone this final batch."""
+
+    batch: Batch
+
+
+Step = Settle | Replace | Resend | Fill | Redo | Trouble
+
+
+class Resources(NamedTuple):
+    """What a TRON account can spend besides TRX. Bandwidth includes the free daily share."""
+
+    energy: int
+    energy_limit: int
+    bandwidth: int
+    bandwidth_limit: int
+
+
+class Reading(NamedTuple):
+    """The account at one moment."""
+
+    balance: int
+    position: int  # how far it has come: its count of transactions, or the chain's height
+    troubles: Sequence[Trouble] = ()
+    resources: Resources | None = None
+    can_pay: bool = True  # for at least one charge
+    needs_coin: bool = True  # false where staking pays for everything
 
 
 class PastCall(NamedTuple):
@@ -82,11 +130,18 @@ class PastCall(NamedTuple):
 
 class Chain(Protocol):
     address: str  # the account that calls the contract and pays the fees
+    endpoints: Endpoints[Any]
 
     def batch_limit(self) -> int:
         """The most items that fit in a transaction. Asks no node."""
 
-    def balance(self) -> int: ...
+    def mined(self) -> frozenset[str]:
+        """The open batches that were in a block when last looked at. Asks no node."""
+
+    def read_account(self) -> Reading: ...
+
+    def probe(self) -> list[str]:
+        """Make every kind of call that billing needs. Returns what billing has to do without."""
 
     def code(self, address: bytes) -> bytes: ...
 
@@ -96,13 +151,28 @@ class Chain(Protocol):
     def past_call(self, tx_hash: str) -> PastCall | None: ...
 
     def read(self, contract: bytes, data: bytes) -> bytes:
-        """Run a call without sending it, or raise `Reverted`."""
+        """Run a call without sending it, or raise `Reverted` or `TooHeavy`."""
 
     def prepare(self, pairs: Sequence[Pair]) -> Draft:
-        """Simulate and price the billing call, or raise `Reverted` or `TooHeavy`."""
+        """Simulate and price the billing call, or raise `Reverted`, `TooHeavy` or `FewerFit`."""
 
-    def broadcast(self, transaction: Transaction) -> None:
-        """A `Trouble` from here never means that the transaction was not sent."""
+    def broadcast(self, transaction: Transaction, wanted: Callable[[], bool]) -> bool:
+        """Whether a node has it now. `wanted` is asked before each try.
+
+        A `Trouble` from here never means that the transaction was not sent.
+        """
 
     def follow(self, batches: Sequence[Batch]) -> Iterator[Step]:
         """Look at the open batches once, oldest first, and say what to do next."""
+
+    def review(self) -> Iterator[Step]:
+        """See whether the final batches are still on the chain."""
+
+    def unexplained_since(self, run: EarlierRun) -> str | None:
+        """What the account may have sent since that run without the journal knowing, if anything.
+
+        May raise `NotYetKnown`.
+        """
+
+    def outbid(self, nonce: int | None) -> list[Transaction]:
+        """No-ops for that nonce, or for all that hold up billing. May raise `NotPossible`."""

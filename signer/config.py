@@ -1,7 +1,6 @@
 """The signer's TOML file. Loading it checks all that can be checked without a node."""
 
 import base64
-import json
 import re
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,15 +11,28 @@ from urllib.parse import unquote, unquote_plus, unquote_to_bytes, urlsplit
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from contracts_abi.events import EventNames
-from paycycle.config import ConfigError, read_text, read_toml, validate
-from signer import addresses
+from paycycle.config import ConfigError, read_toml, validate
+from signer import addresses, networks
+from signer.abi_files import read_abi as read_abi
+from signer.amounts import show_amount
 
 MAX_BATCH_SIZE = 1000
 MAX_TRANSACTION_GAS = 1 << 24  # since the Osaka rules
+MIN_EXPIRY_SECONDS = 5
+# TronGrid suspends a key for 30 s above 15 calls a second, and allows far fewer with no key.
+TRONGRID_RATES = {"with a key": 10, "without": 2}
 LEARN_CONTRACT = "`paycycle-signer doctor --tx HASH` finds it in an earlier billing transaction"
 
 Amount = Annotated[Decimal, Field(ge=0, le=10**12)]
 Seconds = Annotated[float, Field(gt=0, le=86_400)]
+
+
+class Unfinished(ConfigError):
+    """Everything that is missing or wrong in the chains' tables."""
+
+    def __init__(self, problems: list[str]) -> None:
+        super().__init__("; ".join(problems))
+        self.problems = problems
 
 
 class _Section(BaseModel):
@@ -30,15 +42,19 @@ class _Section(BaseModel):
 class Endpoint(_Section):
     url: str = Field(repr=False)
     headers: dict[str, str] = Field(default={}, repr=False)
+    requests_per_second: float | None = Field(default=None, ge=0.1, le=100_000)
+    solidity_url: str | None = Field(default=None, repr=False)
 
     @model_validator(mode="before")
     @classmethod
     def _bare_url(cls, value: Any) -> Any:
         return {"url": value} if isinstance(value, str) else value
 
-    @field_validator("url")
+    @field_validator("url", "solidity_url")
     @classmethod
     def _http(cls, url: str) -> str:
+        if not url:
+            raise ValueError("is not set; give a node's http:// or https:// URL")
         try:
             parts = urlsplit(url)
             valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -55,16 +71,29 @@ class Endpoint(_Section):
             raise ValueError("names and values must be printable ASCII")
         return headers
 
+    @property
+    def rate(self) -> float | None:
+        """The most calls a second."""
+        host = (urlsplit(self.url).hostname or "").rstrip(".")
+        if self.requests_per_second or not f".{host}".endswith(".trongrid.io"):
+            return self.requests_per_second
+        keyed = "tron-pro-api-key" in map(str.lower, self.headers)
+        return TRONGRID_RATES["with a key" if keyed else "without"]
+
     def secrets(self) -> list[str]:
         """Every part in which a provider might put a credential."""
-        parts = urlsplit(self.url)
+        urls = filter(None, (self.url, self.solidity_url))
+        return [secret for url in urls for secret in self._secrets_of(url)]
+
+    def _secrets_of(self, url: str) -> list[str]:
+        parts = urlsplit(url)
         pieces = [
             parts.username or "",
             *parts.path.split("/"),
             *(pair.partition("=")[2] or pair for pair in parts.query.split("&")),
             *(word for value in self.headers.values() for word in value.split()),
         ]
-        found = [self.url, parts.password or "", *(each for each in pieces if len(each) >= 8)]
+        found = [url, parts.password or "", *(each for each in pieces if len(each) >= 8)]
         if parts.password is not None:  # as it travels, in the Authorization header
             login = unquote_to_bytes(f"{parts.username}:{parts.password}")
             found.append(base64.b64encode(login).decode())
@@ -81,7 +110,10 @@ class ChainConfig(_Section):
     family: Literal["evm", "tvm"]
     rpc_urls: list[Endpoint] = Field(min_length=1)
     rpc_timeout_seconds: Seconds = 10
+    max_lag_seconds: float = Field(gt=0)
     network_id: int = Field(ge=0)
+    name: str | None = Field(default=None, min_length=1, max_length=40)
+    coin: str | None = Field(default=None, min_length=1, max_length=12)
     contract: str
     function: str
     arguments: list[Any] | None = None
@@ -91,15 +123,23 @@ class ChainConfig(_Section):
     spender: str | None = None
     keystore: Path | None = None
     batch_size: int = Field(ge=1, le=MAX_BATCH_SIZE)
-    confirmations: int = Field(default=12, ge=1, le=1000)
+    confirmations: int | None = Field(default=None, ge=1, le=1000)
     daily_fee_budget: Amount | None = None
     low_balance: Amount
     stuck_after_seconds: Seconds = 600
+    valid_for_seconds: float = Field(default=28_800, gt=0)
 
     @field_validator("rpc_urls", mode="before")
     @classmethod
     def _one_url(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
+
+    @field_validator("network_id", mode="before")
+    @classmethod
+    def _hex_too(cls, value: Any) -> Any:
+        """Nodes and wallets show it in hex."""
+        is_hex = isinstance(value, str) and re.fullmatch(r"0[xX][0-9a-fA-F]{1,64}", value.strip())
+        return int(value, 16) if is_hex else value
 
     @field_validator("family", mode="before")
     @classmethod
@@ -113,11 +153,16 @@ class ChainConfig(_Section):
         addresses.check_typing(text)
         return cls.form.show(address)
 
+    @property
+    def network(self) -> networks.Network:
+        known = networks.look_up(self.family, self.network_id)
+        return known._replace(name=self.name or known.name, coin=self.coin or known.coin)
+
     def units(self, coins: Decimal) -> int:
         return int(coins.scaleb(self.decimals))
 
     def coins(self, units: int) -> str:
-        return f"{Decimal(units).scaleb(-self.decimals).normalize():f}"
+        return show_amount(units, self.decimals, self.network.coin)
 
 
 class EvmConfig(ChainConfig):
@@ -125,11 +170,14 @@ class EvmConfig(ChainConfig):
     decimals = 18
     key_variable = "EVM_PRIVATE_KEY"
 
+    max_lag_seconds: float = Field(default=60, gt=0)
     batch_size: int = Field(default=100, ge=1, le=MAX_BATCH_SIZE)
     low_balance: Amount = Decimal("0.05")
     legacy_fees: bool = False
-    min_tip_gwei: Amount = Decimal(0)
+    min_tip_gwei: Amount | None = None
     max_fee_gwei: Amount = Decimal(200)
+    max_transaction_fee: Amount = Field(default=Decimal(1), gt=0)
+    use_pending_count: bool = True
     bump_after_seconds: Seconds = 60
     base_gas: int = Field(default=100_000, ge=21_000)
     gas_per_item: int = Field(default=80_000, ge=1)
@@ -137,11 +185,18 @@ class EvmConfig(ChainConfig):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.min_tip_gwei > self.max_fee_gwei:
+        if any(each.solidity_url for each in self.rpc_urls):
+            raise ValueError("solidity_url is only for TRON")
+        if (self.min_tip_gwei or 0) > self.max_fee_gwei:
             raise ValueError("min_tip_gwei is above max_fee_gwei")
         if self.base_gas + self.gas_per_item > self.max_gas:
             raise ValueError("max_gas leaves no room for base_gas and one gas_per_item")
         return self
+
+    @property
+    def least_tip_gwei(self) -> Decimal:
+        usual = min(Decimal(self.network.min_tip_gwei), self.max_fee_gwei)
+        return usual if self.min_tip_gwei is None else self.min_tip_gwei
 
 
 class TronConfig(ChainConfig):
@@ -149,6 +204,7 @@ class TronConfig(ChainConfig):
     decimals = 6
     key_variable = "TVM_PRIVATE_KEY"
 
+    max_lag_seconds: float = Field(default=30, gt=0)
     batch_size: int = Field(default=20, ge=1, le=MAX_BATCH_SIZE)
     low_balance: Amount = Decimal(200)
     owner: str | None = None
@@ -157,12 +213,24 @@ class TronConfig(ChainConfig):
     energy_margin: Decimal = Field(default=Decimal("1.3"), ge=1, le=10)
     expiry_seconds: Seconds = 60
     max_rebuilds: int = Field(default=2, ge=0, le=10)
+    max_energy_burn: Amount | None = None
+
+    @field_validator("expiry_seconds")
+    @classmethod
+    def _outlives_a_block(cls, seconds: float) -> float:
+        if seconds < MIN_EXPIRY_SECONDS:
+            raise ValueError(
+                f"must be at least {MIN_EXPIRY_SECONDS}, since a node refuses a transaction that"
+                " expires before its next block; 60 is usual"
+            )
+        return seconds
 
 
 class _File(_Section):
     journal: Path = Path("signer.db")
     poll_seconds: float = Field(default=2, ge=0.01, le=300)
     repeat_guard_seconds: float = Field(default=3600, ge=0)
+    keep_days: float = Field(default=90, ge=7)
     chains: dict[str, dict[str, Any]] = Field(min_length=1)
 
 
@@ -172,13 +240,14 @@ class Config:
     poll_seconds: float
     repeat_guard_seconds: float
     chains: dict[int, ChainConfig]
+    keep_days: float = 90
 
     def secrets(self) -> list[str]:
         endpoints = (each for chain in self.chains.values() for each in chain.rpc_urls)
         return [secret for endpoint in endpoints for secret in endpoint.secrets()]
 
 
-_FAMILIES: dict[str, type[ChainConfig]] = {"evm": EvmConfig, "tvm": TronConfig}
+FAMILIES: dict[str, type[ChainConfig]] = {"evm": EvmConfig, "tvm": TronConfig}
 
 
 def load(path: Path, *, only: int | None = None, learning: bool = False) -> Config:
@@ -186,37 +255,35 @@ def load(path: Path, *, only: int | None = None, learning: bool = False) -> Conf
     file = validate(_File, read_toml(path), str(path))
     folder = path.absolute().parent
     chains: dict[int, ChainConfig] = {}
+    problems: list[str] = []
     for name, table in file.chains.items():
         if only is not None and name != str(only):
             continue
         source = f"{path} [chains.{name}]"
-        if not re.fullmatch(r"0|[1-9][0-9]{0,17}", name):
-            raise ConfigError(f"{source}: a chain is named by the vendor's numeric chainId")
-        model = _FAMILIES.get(str(table.get("family")).strip().lower())
-        if model is None:
-            raise ConfigError(f'{source}: family must be "evm" or "tvm"')
-        if not str(table.get("contract", "")).strip():
-            if not learning:
-                raise ConfigError(f"{source}: contract is not set; {LEARN_CONTRACT}")
-            table["contract"] = model.form.show(bytes(20))
-        chain = validate(model, table, source)
+        has_contract = bool(str(table.get("contract", "")).strip())
+        if not has_contract and not learning:
+            problems.append(f"{source}: contract is not set; {LEARN_CONTRACT}")
+        try:
+            chain = _load_chain(name, table, source, has_contract)
+        except ConfigError as error:
+            problems.append(str(error))
+            continue
         paths = {"abi": chain.abi, "keystore": chain.keystore}
         chains[int(name)] = chain.model_copy(
             update={key: folder / each.expanduser() for key, each in paths.items() if each}
         )
+    if problems:
+        raise Unfinished(problems)
     journal = folder / file.journal.expanduser()
-    return Config(journal, file.poll_seconds, file.repeat_guard_seconds, chains)
+    return Config(journal, file.poll_seconds, file.repeat_guard_seconds, chains, file.keep_days)
 
 
-def read_abi(path: Path) -> list[dict[str, Any]]:
-    """Reads a bare ABI, a compiler's artifact, Etherscan's reply or TRON's `entrys`."""
-    try:
-        abi = json.loads(read_text(path))
-        for key in ("abi", "result", "entrys"):
-            if isinstance(abi, dict) and key in abi:
-                abi = json.loads(abi[key]) if isinstance(abi[key], str) else abi[key]
-    except (ValueError, RecursionError):
-        raise ConfigError(f"{path} is not valid JSON") from None
-    if not isinstance(abi, list) or not all(isinstance(entry, dict) for entry in abi):
-        raise ConfigError(f"{path} is not an ABI: expected a list of entries")
-    return [{**entry, "type": str(entry.get("type")).lower()} for entry in abi]
+def _load_chain(name: str, table: dict[str, Any], source: str, has_contract: bool) -> ChainConfig:
+    if not re.fullmatch(r"0|[1-9][0-9]{0,17}", name):
+        raise ConfigError(f"{source}: a chain is named by the vendor's numeric chainId")
+    model = FAMILIES.get(str(table.get("family")).strip().lower())
+    if model is None:
+        raise ConfigError(f'{source}: family must be "evm" or "tvm"')
+    if not has_contract:
+        table = table | {"contract": model.form.show(bytes(20))}
+    return validate(model, table, source)

@@ -7,7 +7,8 @@ from eth_abi.exceptions import ParseError
 from contracts_abi.call import AbiError, BillingCall, Pair
 from contracts_abi.events import EventReader, Log, Verdict
 from contracts_abi.reverts import RevertReader
-from signer.config import ChainConfig, read_abi
+from signer.abi_files import read_abi
+from signer.config import ChainConfig
 
 
 class Contract:
@@ -17,9 +18,9 @@ class Contract:
         self.call = BillingCall(config.function, config.arguments, config.form.parse)
         try:
             self.reverts = RevertReader(abi)
-            self._events = EventReader(abi, config.events)
+            self.events = EventReader(abi, config.events)
         except (KeyError, TypeError, ParseError):
             raise AbiError(f"{config.abi} has a malformed event or error") from None
 
     def judge(self, pairs: Sequence[Pair], logs: Iterable[Log]) -> dict[Pair, Verdict]:
-        return self._events.judge(self.address, pairs, logs)
+        return self.events.judge(self.address, pairs, logs)

@@ -6,18 +6,21 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 
 from contracts_abi.call import AbiError
+from paycycle import outbound
 from paycycle.config import ConfigError
 from paycycle.logs import Redactor
 from paycycle.serving import Server
 from signer.api import create_app
 from signer.chain import Chain
-from signer.config import Config, EvmConfig, TronConfig
+from signer.config import ChainConfig, Config, EvmConfig, TronConfig
 from signer.contract import Contract
-from signer.endpoints import new_session
 from signer.evm import chain as evm_chain
 from signer.evm import node as evm_node
+from signer.evm.wallet import Wallet
 from signer.journal import Journal, sole_signer
+from signer.journal.history import History
 from signer.lane import MAX_REQUESTS, Lane
+from signer.rpc.link import MAX_REPLY_BYTES
 from signer.settings import Settings
 from signer.tracker import Tracker
 from signer.tron import chain as tron_chain
@@ -38,16 +41,23 @@ def open_lane(config: Config, chain_id: int, key: bytes, journal: Journal) -> It
     except AbiError as error:
         raise ConfigError(f"[chains.{chain_id}]: {error}") from None
     redact = Redactor(config.secrets())
-    with new_session() as session:
+    with outbound.Session(max_bytes=MAX_REPLY_BYTES) as session:
         chain: Chain
         if isinstance(options, EvmConfig):
+            wallet = Wallet(key, options.network_id, contract)
+            history = _history(journal, chain_id, options, wallet.address)
             node = evm_node.Node(options, session, poll, redact)
-            chain = evm_chain.EvmChain(options, contract, key, node, poll)
+            chain = evm_chain.EvmChain(options, contract, wallet, node, history, poll)
         else:
             assert isinstance(options, TronConfig)
+            history = _history(journal, chain_id, options, tron_chain.address_of(options, key))
             tron = tron_node.Node(options, session, poll, redact)
-            chain = tron_chain.TronChain(options, contract, key, tron)
-        yield Lane(chain_id, options, contract, chain, journal)
+            chain = tron_chain.TronChain(options, contract, key, tron, history, poll)
+        yield Lane(chain_id, options, contract, chain, history)
+
+
+def _history(journal: Journal, chain_id: int, options: ChainConfig, address: str) -> History:
+    return History(journal, chain_id, f"{options.family}:{options.network_id}:{address}")
 
 
 @contextmanager
@@ -63,9 +73,10 @@ def run(
             for chain_id, key in keys.items()
         }
         _check_scopes(journal, lanes)
+        journal.begin_run()
         app = create_app(settings, journal, lanes, config.repeat_guard_seconds)
         server = Server(app, host, port, threads=MAX_REQUESTS * len(lanes) + SPARE_THREADS)
-        stack.enter_context(_tracking(lanes, config.poll_seconds))
+        stack.enter_context(_tracking(lanes, config))
         with server:
             log.info("signer listening", extra={"url": server.url, "chains": len(lanes)})
             yield server
@@ -80,17 +91,20 @@ def _check_scopes(journal: Journal, lanes: Mapping[int, Lane]) -> None:
             raise ConfigError(f"chains {other} and {chain_id} use one account on one network")
     for chain_id, scope in journal.open_scopes():
         if chain_id not in lanes or lanes[chain_id].scope != scope:
+            names = ", ".join(row["request_id"] for row in journal.open_summary(chain_id)[:20])
             raise ConfigError(
-                f"chain {chain_id} has open batches from {scope.account}: keep its network, key,"
-                " contract, function and arguments as they were until those are final"
+                f"chain {chain_id} has open batches ({names}) from {scope.account}:"
+                " keep its network, key,"
+                " contract, function and arguments as they were until those are final, or give"
+                " them up with `paycycle-signer forget --config`"
             )
 
 
 @contextmanager
-def _tracking(lanes: Mapping[int, Lane], poll_seconds: float) -> Iterator[None]:
+def _tracking(lanes: Mapping[int, Lane], config: Config) -> Iterator[None]:
     stop = threading.Event()
     threads = [
-        threading.Thread(target=Tracker(lane, poll_seconds).run, args=[stop], daemon=True)
+        threading.Thread(target=Tracker(lane, config).run, args=[stop], daemon=True)
         for lane in lanes.values()
     ]
     for thread in threads:
@@ -99,6 +113,8 @@ def _tracking(lanes: Mapping[int, Lane], poll_seconds: float) -> Iterator[None]:
         yield
     finally:
         stop.set()
-        # A round can be cut off anywhere, so one that waits on a dead node is not waited for.
+        # A round can be cut off anywhere, so one that waits on a node is not waited for.
+        for lane in lanes.values():
+            lane.chain.endpoints.abort()
         for thread in threads:
             thread.join(TRACKER_EXIT_SECONDS)

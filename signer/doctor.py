@@ -1,20 +1,24 @@
 """Checks a configuration against its chains. It signs and sends nothing."""
 
 import re
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 from contracts_abi import bytecode
-from paycycle.config import ConfigError
+from paycycle.config import ConfigError, read_toml, validate
+from signer import config as signer_config
+from signer import health, keys, networks
 from signer.alerts import Kind, Trouble
-from signer.chain import PastCall, TooHeavy
+from signer.chain import PastCall, Reading, TooHeavy
 from signer.config import LEARN_CONTRACT, Config
 from signer.daemon import open_lane
 from signer.journal import Journal
-from signer.keys import Keyring
 from signer.lane import Lane
+from signer.rpc import lag
+from signer.settings import Settings
 
 MAX_PROXY_DEPTH = 3
 STAND_IN_KEY = (1).to_bytes(32)  # lets the other checks run while the real key is missing
@@ -33,28 +37,70 @@ def parse_hash(text: str) -> str:
     return match[1]
 
 
-def examine(
-    config: Config, chain_id: int, keyring: Keyring, tx_hash: str | None
-) -> Iterator[Finding]:
-    options = config.chains[chain_id]
+def load(path: Path, only: int | None, env: Mapping[str, str]) -> Config:
+    """If the file is unfinished, the error lists all that is missing, keys and settings too."""
     try:
-        key = keyring.key(chain_id, options)
+        return signer_config.load(path, only=only, learning=True)
+    except signer_config.Unfinished:
+        problems = [each.detail for each in settings_findings(env)]
+    try:
+        signer_config.load(path, only=only)
+    except signer_config.Unfinished as unfinished:
+        problems += unfinished.problems
+    for name, table in read_toml(path)["chains"].items():
+        if name.isdecimal() and only in (None, int(name)):
+            problems += filter(None, [_missing_key(int(name), table, path.parent, env)])
+    raise ConfigError("\n  ".join(["the configuration is not finished:", *problems]))
+
+
+def _missing_key(
+    chain_id: int, table: Mapping[str, object], folder: Path, env: Mapping[str, str]
+) -> str | None:
+    family, keystore = str(table.get("family")).strip().lower(), table.get("keystore")
+    if not (model := signer_config.FAMILIES.get(family)):
+        return None
+    try:
+        if keystore:
+            path = folder / Path(str(keystore)).expanduser()
+            known: dict[str, Any] = {"family": family, "keystore": path}
+            keys.require_keystore(env, chain_id, model.model_construct(**known))
+        else:
+            keys.key_from_env(env, model.key_variable, chain_id)
+    except ConfigError as error:
+        return str(error)
+    return None
+
+
+def settings_findings(env: Mapping[str, str]) -> list[Finding]:
+    """Only a warning, since `doctor` also runs on the vendor's env file, which has none of ours."""
+    try:
+        validate(Settings, env)
+    except ConfigError as error:
+        return [Finding("settings", "warning", f"{error}; `serve` will not start without it")]
+    return []
+
+
+def examine(
+    config: Config, chain_id: int, keyring: keys.Keyring, tx_hash: str | None
+) -> Iterator[Finding]:
+    try:
+        key = keyring.key(chain_id, config.chains[chain_id])
     except ConfigError as error:
         key = None
         yield Finding("key", "failed", str(error))
     with closing(Journal(None)) as journal:
-        working = []
-        for number, endpoint in enumerate(options.rpc_urls, 1):
-            alone = {chain_id: options.model_copy(update={"rpc_urls": [endpoint]})}
-            with open_lane(replace(config, chains=alone), chain_id, STAND_IN_KEY, journal) as lane:
-                finding = _endpoint(lane, number)
-            working.append(finding.status == "ok")
-            yield finding
+        urls = _urls(config, chain_id, journal)
+        yield from urls
         with open_lane(config, chain_id, key or STAND_IN_KEY, journal) as lane:
             if key:
                 yield Finding("key", "ok", f"bills from {lane.chain.address}")
-            if not any(working):
-                yield Finding("contract", "not checked", "no RPC URL works")
+            try:
+                lane.chain.endpoints.head()
+            except Trouble:
+                if any(lane.contract.address):
+                    yield Finding("contract", "not checked", "no RPC URL works")
+                else:
+                    yield Finding("contract", "failed", f"not set; {LEARN_CONTRACT}")
                 return
             try:
                 yield from _on_chain(lane, key is not None, tx_hash)
@@ -62,20 +108,65 @@ def examine(
                 yield Finding("rpc", "failed", f"{trouble}; run doctor again")
 
 
-def _endpoint(lane: Lane, number: int) -> Finding:
-    name = f"rpc {number}"
+def _urls(config: Config, chain_id: int, journal: Journal) -> list[Finding]:
+    """Each URL by itself makes every call that billing needs. Then their heads are compared."""
+    options = config.chains[chain_id]
+    findings: dict[str, Finding] = {}
+    heads: dict[str, lag.Head] = {}
+    with ExitStack() as stack:
+        lanes = {}
+        for number, endpoint in enumerate(options.rpc_urls, 1):
+            alone = replace(
+                config, chains={chain_id: options.model_copy(update={"rpc_urls": [endpoint]})}
+            )
+            lane = stack.enter_context(open_lane(alone, chain_id, STAND_IN_KEY, journal))
+            name = f"rpc {number}"
+            findings[name] = _probe(name, lane)
+            if findings[name].status != "failed":
+                lanes[name] = lane
+        for name, lane in lanes.items():
+            with suppress(Trouble):
+                heads[name] = lane.chain.endpoints.head()
+    network = options.network
+    for name, head in heads.items():
+        others = [each for other, each in heads.items() if other != name]
+        if fault := lag.fault(head, others, options.max_lag_seconds, public=network.public):
+            findings[name] = Finding(name, "failed", f"{fault}; repair or replace it")
+        elif lag.is_stale(head, options.max_lag_seconds):
+            detail = (
+                f"its newest block is {lag.in_words(lag.age(head))} old, so no payer will be"
+                " declined on its word; check that it is in sync, and this host's clock"
+            )
+            findings[name] = Finding(name, "failed" if network.steady else "warning", detail)
+    return list(findings.values())
+
+
+def _probe(name: str, lane: Lane) -> Finding:
     try:
-        lane.chain.balance()
+        lacks = lane.chain.probe()
     except Trouble as trouble:
-        wrong = trouble.kind is Kind.WRONG_NETWORK
-        remedy = "correct the URL or network_id" if wrong else "check the URL and its credentials"
-        problem = str(trouble).removeprefix("RPC URL 1").lstrip(": ")
+        problem = trouble.cause.removeprefix("RPC URL 1").lstrip(": ")
+        remedy = trouble.remedy or "check the URL and its credentials"
         return Finding(name, "failed", f"{problem}; {remedy}")
-    return Finding(name, "ok", f"answers, on network {lane.config.network_id}")
+    if lacks:
+        return Finding(name, "warning", "; ".join(lacks))
+    network = networks.describe(lane.config.family, lane.config.network_id)
+    return Finding(name, "ok", f"answers every call that billing needs, on network {network}")
 
 
 def _on_chain(lane: Lane, has_key: bool, tx_hash: str | None) -> Iterator[Finding]:
-    yield _balance(lane) if has_key else Finding("balance", "not checked", "there is no key")
+    if has_key:
+        reading = lane.chain.read_account()
+        yield _balance(lane, reading)
+        for trouble in reading.troubles:
+            if trouble.kind is Kind.NO_PERMISSION:
+                yield Finding("permission", "failed", str(trouble))
+            elif trouble.kind is Kind.FOREIGN_PENDING:
+                # This may be a running signer's, since its journal is not read here.
+                waiting = f"{lane.chain.address} has transactions waiting to be mined"
+                yield Finding("nonce", "warning", f"{waiting}; `status` says if they are foreign")
+    else:
+        yield Finding("balance", "not checked", "there is no key")
     if not any(lane.contract.address):
         yield Finding("contract", "failed", "not set" if tx_hash else f"not set; {LEARN_CONTRACT}")
     elif code := lane.chain.code(lane.contract.address):
@@ -93,13 +184,14 @@ def _on_chain(lane: Lane, has_key: bool, tx_hash: str | None) -> Iterator[Findin
         yield Finding("transaction", "failed", "the node does not know it; check hash and chain")
 
 
-def _balance(lane: Lane) -> Finding:
-    balance = lane.chain.balance()
-    held = lane.config.coins(balance)
-    if balance and balance >= lane.config.units(lane.config.low_balance):
+def _balance(lane: Lane, reading: Reading) -> Finding:
+    held = lane.config.coins(reading.balance)
+    if resources := reading.resources:
+        held += f", {resources.energy:,} energy and {resources.bandwidth:,} bandwidth"
+    if reading.can_pay and not health.low_balance(lane, reading):
         return Finding("balance", "ok", held)
     remedy = f"{held}, which is low; fund {lane.chain.address}"
-    return Finding("balance", "warning" if balance else "failed", remedy)
+    return Finding("balance", "warning" if reading.can_pay else "failed", remedy)
 
 
 def _selector(lane: Lane, code: bytes) -> Finding:
@@ -151,7 +243,7 @@ def _compare(lane: Lane, past: PastCall, has_key: bool) -> Iterator[Finding]:
             " set function to the signature that the vendor or an explorer shows"
         )
         yield Finding("tx encoding", "failed", detail)
-    elif pairs is not None and call.encode(pairs) == past.data:
+    elif pairs is not None and call.would_encode(past.data):
         detail = f"selector {selector}; we would encode its {len(pairs)} item(s) to the same bytes"
         yield Finding("tx encoding", "ok", detail)
     else:

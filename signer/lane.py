@@ -1,82 +1,80 @@
 """What billing and tracking share for one chain. Lanes wait for nothing of each other's."""
 
 import logging
+import sqlite3
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 from signer import reasons
 from signer.alerts import Alerts, Kind, Trouble
-from signer.batches import Batch, Item
-from signer.chain import Chain, Reverted
+from signer.batches import Batch, Item, State, Transaction, Withdrawal
+from signer.chain import Chain, Reading, Reverted
 from signer.config import ChainConfig
 from signer.contract import Contract
 from signer.journal import Journal, Scope
+from signer.journal.history import History
+from signer.rpc.endpoints import Stopping
+from signer.sizing import BatchSize
 
 log = logging.getLogger(__name__)
 
 MAX_REQUESTS = 8
-REDUCED_SECONDS = 86_400
 
 
 class Lane:
     def __init__(
-        self, chain_id: int, config: ChainConfig, contract: Contract, chain: Chain, journal: Journal
+        self, chain_id: int, config: ChainConfig, contract: Contract, chain: Chain, history: History
     ) -> None:
         self.chain_id = chain_id
         self.config = config
         self.contract = contract
         self.chain = chain
-        self.journal = journal
-        self.scope = Scope(
-            account=f"{config.family}:{config.network_id}:{chain.address}",
-            target=f"{config.contract}:{contract.call.encode([]).hex()}",
-        )
+        self.history = history
+        self.journal: Journal = history.journal
+        self.scope = Scope(history.account, f"{config.contract}:{contract.call.encode([]).hex()}")
         self.alerts = Alerts(chain_id)
-        self.balance: int | None = None
+        self.size = BatchSize(chain_id, config.batch_size, self.journal, self.alerts)
+        self.reading: Reading | None = None
+        self.check_wanted = threading.Event()  # asks the tracker to read the account again soon
+        self.tracker_due = float("inf")  # by when the tracker should have been heard from again
         # Held from signing to broadcast, so that nonces reach the node in order.
         self.sending = threading.Lock()
         # A dead node can then hold only this lane's share of the server's threads.
         self.seats = threading.BoundedSemaphore(MAX_REQUESTS)
         self._has_code = False
+        self._accepted: set[str] = set()
 
     def batch_size(self) -> int:
-        size = min(self.config.batch_size, self.chain.batch_limit())
-        return min(size, self.journal.size_limit(self.chain_id) or size)
+        return min(self.size.limit(), self.chain.batch_limit())
 
-    def halve(self, too_many: int) -> None:
-        size = min(self.batch_size(), max(1, too_many // 2))
-        self.journal.limit_size(self.chain_id, size, time.time() + REDUCED_SECONDS)
-        message = f"{too_many} items were too heavy for a transaction; taking {size} for a day"
-        self.alerts.report(Trouble(Kind.BATCH_REDUCED, message))
+    def paused(self) -> Trouble | None:
+        if (reason := self.journal.pause_reason(self.chain_id)) is None:
+            return None
+        cause = f"the operator has paused billing on {self.config.network.name}"
+        remedy = f"run `paycycle-signer resume --chain {self.chain_id}` to go on"
+        return Trouble(Kind.PAUSED, f"{cause}: {reason}" if reason else cause, remedy)
 
     def require_contract(self) -> None:
         """A call to an address with no code succeeds, and would look like a charge."""
         if not self._has_code and not self.chain.code(self.contract.address):
-            raise Trouble(Kind.NO_CONTRACT, f"there is no contract at {self.config.contract}")
+            where = f"{self.config.contract} on {self.config.network.name}"
+            raise Trouble(Kind.NO_CONTRACT, f"there is no contract at {where}")
         self._has_code = True
 
     def require_budget(self, cost: int) -> None:
-        if self.config.daily_fee_budget is None:
+        if self.config.daily_fee_budget is None or cost <= 0:
             return
         fees, coins = self.journal.fees(self.chain_id), self.config.coins
-        if fees.today + fees.committed + cost > self.config.units(self.config.daily_fee_budget):
+        budget = self.config.units(self.config.daily_fee_budget)
+        if fees.today + fees.committed + cost > budget:
             raise Trouble(
                 Kind.BUDGET_SPENT,
-                f"daily_fee_budget is {self.config.daily_fee_budget}: {coins(fees.today)} is spent,"
-                f" {coins(fees.committed)} is committed, and this may cost {coins(cost)}",
+                f"daily_fee_budget is {coins(budget)} on {self.config.network.name}:"
+                f" {coins(fees.today)} is spent, {coins(fees.committed)} is committed, and this"
+                f" may cost {coins(cost)}",
             )
-
-    def check_health(self) -> None:
-        self.balance = self.chain.balance()
-        self.require_contract()
-        self.alerts.clear(Kind.NODE_DOWN, Kind.WRONG_NETWORK, Kind.NO_CONTRACT)
-        if self.balance < self.config.units(self.config.low_balance):
-            held = self.config.coins(self.balance)
-            message = f"{self.chain.address} has only {held} left for fees; top it up"
-            self.alerts.report(Trouble(Kind.LOW_BALANCE, message))
-        else:
-            self.alerts.clear(Kind.LOW_BALANCE)
 
     def simulate(self, items: Sequence[Item]) -> str | None:
         """Why the billing call would revert, or None if it would not."""
@@ -93,12 +91,39 @@ class Lane:
     def broadcast(self, batch: Batch) -> None:
         """Send the batch's newest transaction. It counts as sent whatever the node says."""
         try:
-            self.chain.broadcast(batch.latest)
+            if self.chain.broadcast(batch.latest, lambda: self._may_send(batch)):
+                self._accepted.add(batch.request_id)
+        except Stopping:
+            pass  # the next start sends it
         except Trouble as trouble:
             self.alerts.report(trouble)
             if batch.error is None:
                 batch.error = reasons.ours(str(trouble))
-                self.journal.note_error(batch.request_id, batch.error)
+                with suppress(sqlite3.DatabaseError):  # the health check reports that
+                    self.journal.note_error(batch.request_id, batch.error)
+
+    def send_noop(self, request_id: str, noop: Transaction, why: Withdrawal | None = None) -> Batch:
+        """Take a nonce that no batch holds. The caller holds `sending`."""
+        batch = Batch(request_id, self.chain_id, State.PENDING, [], [noop], withdrawn=why)
+        self.journal.add(batch, self.scope)
+        self.log("taking a nonce with a no-op", batch, nonce=noop.nonce, tx=noop.hash)
+        self.broadcast(batch)
+        return batch
+
+    def _may_send(self, batch: Batch) -> bool:
+        """A charge is never sent once it is withdrawn or out of date, whoever asks for it."""
+        if batch.latest.noop:
+            return True
+        in_date = time.time() - batch.created_at <= self.config.valid_for_seconds
+        return in_date and self.journal.may_charge(batch.request_id)
+
+    def is_accepted(self, batch: Batch) -> bool:
+        """Whether some node has taken it. Until a broadcast fails, that is assumed."""
+        return batch.error is None or batch.request_id in self._accepted | self.chain.mined()
+
+    def closed(self, batch: Batch) -> None:
+        self._accepted.discard(batch.request_id)
+        self.check_wanted.set()
 
     def log(self, message: str, batch: Batch, **fields: object) -> None:
         log.info(message, extra={"chain": self.chain_id, "request_id": batch.request_id, **fields})

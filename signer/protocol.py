@@ -2,11 +2,14 @@
 
 import json
 import re
+import time
+from collections.abc import Mapping
 from typing import Any
 
 from contracts_abi.call import Pair
-from signer.batches import Batch, Item, Payer, Result
+from signer.batches import Batch, Item, Payer, Result, State
 from signer.billing import Request
+from signer.journal.store import Mark
 from signer.lane import Lane
 
 _REQUEST_ID = re.compile(r"(?!\.+$)[\w.:-]{1,128}", re.ASCII)
@@ -23,14 +26,27 @@ def request_id(value: object) -> str:
     return value
 
 
-def parse_request(body: bytes) -> Request:
+def parse_object(body: bytes) -> dict[str, Any]:
     try:
         fields = json.loads(body)
     except (ValueError, RecursionError):
         fields = None
     if not isinstance(fields, dict):
         raise BadRequest("the body must be a JSON object")
-    chain_id = _integer(fields.get("chainId"), "chainId")
+    return fields
+
+
+def parse_mark(query: Mapping[str, str]) -> Mark | None:
+    if "journal" not in query:
+        return None
+    if (sequence := integer(query.get("sequence"), "sequence")) >> 63:
+        raise BadRequest("sequence is not one that a journal has given")
+    return Mark(query["journal"], sequence)
+
+
+def parse_request(body: bytes) -> Request:
+    fields = parse_object(body)
+    chain_id = integer(fields.get("chainId"), "chainId")
     ids, hashes = _array(fields, "subscriptionIds"), _array(fields, "userHashs")
     payers = [None] * len(ids) if fields.get("payers") is None else _array(fields, "payers")
     for name, other in (("userHashs", hashes), ("payers", payers)):
@@ -40,7 +56,7 @@ def parse_request(body: bytes) -> Request:
         raise BadRequest("subscriptionIds is empty")
     items: dict[Pair, Item] = {}
     for n, (given_id, given_hash, payer) in enumerate(zip(ids, hashes, payers, strict=True)):
-        pair = Pair(_integer(given_id, f"subscriptionIds[{n}]"), _hash(given_hash, n))
+        pair = Pair(integer(given_id, f"subscriptionIds[{n}]"), _hash(given_hash, n))
         if pair in items:
             raise BadRequest(f"the pair at position {n} is repeated")
         items[pair] = Item(pair, (given_id, given_hash), _payer(payer, n))
@@ -61,7 +77,7 @@ def check_for(lane: Lane, request: Request) -> None:
             raise BadRequest(f"payers[{n}]: {error}") from None
 
 
-def show_batch(batch: Batch) -> dict[str, Any]:
+def show_batch(batch: Batch, lane: Lane | None) -> dict[str, Any]:
     return {
         "requestId": batch.request_id,
         "chainId": batch.chain_id,
@@ -70,8 +86,33 @@ def show_batch(batch: Batch) -> dict[str, Any]:
         "hashes": [transaction.hash for transaction in batch.transactions],
         "feePaid": None if batch.fee_paid is None else str(batch.fee_paid),
         "error": batch.error,
+        **show_progress(batch, lane),
         "skipped": [_show_item(item) for item in batch.items if item.result is Result.SKIPPED],
         "items": [{**_show_item(item), "result": item.result} for item in batch.items],
+    }
+
+
+def show_progress(batch: Batch, lane: Lane | None) -> dict[str, Any]:
+    if lane is None or batch.state is not State.PENDING:
+        accepted = mined = batch.mined_hash is not None
+        overdue = False
+    else:
+        accepted, mined = lane.is_accepted(batch), batch.request_id in lane.chain.mined()
+        overdue = not mined and batch.is_overdue(lane.config.stuck_after_seconds)
+    return {"accepted": accepted, "mined": mined, "overdue": overdue, "withdrawn": batch.withdrawn}
+
+
+def show_open(batch: Batch, lane: Lane) -> dict[str, Any]:
+    """Without its items, for a list."""
+    return {
+        "requestId": batch.request_id,
+        "chainId": batch.chain_id,
+        "nonce": batch.nonce,
+        "age": int(time.time() - batch.created_at),
+        "size": len(batch.pending),
+        "txHash": batch.latest.hash,
+        "error": batch.error,
+        **show_progress(batch, lane),
     }
 
 
@@ -86,7 +127,7 @@ def _array(fields: dict[str, Any], name: str) -> list[Any]:
     return value
 
 
-def _integer(value: object, name: str) -> int:
+def integer(value: object, name: str) -> int:
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,78}", value):
         value = int(value)
     if type(value) is not int or not 0 <= value < 1 << 256:
@@ -108,4 +149,4 @@ def _payer(value: object, position: int) -> Payer | None:
     wallet, token = fields.get("wallet"), fields.get("token")
     if not wallet or not isinstance(wallet, str) or not isinstance(token, str | None):
         raise BadRequest(f"payers[{position}] must be null or {{wallet, token, amount}}")
-    return Payer(wallet, token, _integer(fields.get("amount"), f"payers[{position}].amount"))
+    return Payer(wallet, token, integer(fields.get("amount"), f"payers[{position}].amount"))

@@ -12,6 +12,7 @@ from signer.config import ChainConfig
 
 IN_FLIGHT = "in flight"
 JUST_CHARGED = "just charged"
+NOT_JUDGED = "not judged, because the node is behind"
 NO_REASON = "failed with no reason given"
 
 _PAYERS_WORDS = re.compile("balance|allowance", re.IGNORECASE)

@@ -3,7 +3,8 @@
 from sqlite_utils import Database, Migrations
 
 migrations = Migrations("signer")
-KNOWN = {"create_journal"}  # a journal with any other migration is from a later release
+# A journal with any other migration is from a later release.
+KNOWN = {"create_journal", "add_runs_and_controls"}
 
 
 @migrations()
@@ -58,5 +59,37 @@ def create_journal(db: Database) -> None:
             size INTEGER NOT NULL,
             until REAL NOT NULL
         )""",
+    ):
+        db.execute(statement)
+
+
+@migrations()
+def add_runs_and_controls(db: Database) -> None:
+    for statement in (
+        """CREATE TABLE runs (
+            number INTEGER PRIMARY KEY AUTOINCREMENT,
+            id TEXT NOT NULL UNIQUE,
+            sequence INTEGER NOT NULL,
+            seen_at REAL NOT NULL
+        )""",
+        # How far an account had come on its chain when a run last looked: a nonce or a block.
+        """CREATE TABLE positions (
+            account TEXT NOT NULL,
+            run INTEGER NOT NULL,
+            position INTEGER NOT NULL,
+            PRIMARY KEY (account, run)
+        )""",
+        "CREATE TABLE pauses (chain_id INTEGER PRIMARY KEY, reason TEXT NOT NULL)",
+        "ALTER TABLE batches ADD COLUMN withdrawn TEXT",
+        "UPDATE batches SET withdrawn = 'operator' WHERE abandoned",
+        "ALTER TABLE batches DROP COLUMN abandoned",
+        "ALTER TABLE batches ADD COLUMN spent_by TEXT",
+        "ALTER TABLE batches ADD COLUMN block_number INTEGER",
+        "ALTER TABLE batches ADD COLUMN block_hash TEXT",
+        "ALTER TABLE batches ADD COLUMN usage TEXT",
+        "ALTER TABLE batches ADD COLUMN repeats TEXT",
+        "ALTER TABLE batches ADD COLUMN pruned INTEGER NOT NULL DEFAULT 0",
+        "CREATE INDEX batches_to_prune ON batches (created_at) WHERE NOT pruned",
+        "CREATE INDEX transactions_by_hash ON transactions (hash)",
     ):
         db.execute(statement)

@@ -1,6 +1,7 @@
 """What the clients' error messages mean. geth, Erigon, Nethermind, Besu and anvil all differ."""
 
 import re
+from decimal import Decimal
 from enum import Enum, auto
 from typing import Any
 
@@ -12,7 +13,9 @@ class Refusal(Enum):
     BUMP_TOO_SMALL = auto()
     FEE_TOO_LOW = auto()
     NO_FUNDS = auto()
-    BAD_GAS = auto()
+    GAS_TOO_LOW = auto()
+    GAS_TOO_HIGH = auto()
+    OVER_FEE_CAP = auto()
 
 
 # In order: "replacement" has to be tried before "underpriced".
@@ -20,10 +23,13 @@ _REFUSALS = (
     (Refusal.DUPLICATE, r"already ?known|\bknown transaction|with same hash|already imported"),
     (Refusal.NONCE_USED, r"nonce too low"),
     (Refusal.NONCE_GAP, r"nonce too high|nonce too far|nonce is too distant"),
+    (Refusal.OVER_FEE_CAP, r"exceeds the configured (fee )?cap|fee cap exceeded"),
     (Refusal.BUMP_TOO_SMALL, r"replacement|could not replace"),
-    (Refusal.FEE_TOO_LOW, r"underpriced|fee ?too ?low|gas price below|less than block base fee"),
+    (Refusal.FEE_TOO_LOW, r"underpriced|fee ?too ?low|gas price below|than block base fee"),
     (Refusal.NO_FUNDS, r"insufficient funds|upfront cost exceeds"),
-    (Refusal.BAD_GAS, r"intrinsic ?gas|block gas limit|gas limit (is )?too high|gas limit reached"),
+    (Refusal.GAS_TOO_HIGH, r"block gas limit|gas (limit )?(is )?too high|gas limit reached"),
+    (Refusal.GAS_TOO_HIGH, r"exceeds? .*gas ?cap|gas ?cap .*exceeded"),
+    (Refusal.GAS_TOO_LOW, r"intrinsic ?gas|gas too low|floor data gas"),
 )
 _EXECUTION = re.compile(
     r"revert|out ?of ?gas|invalid ?(fe)?opcode|invalid jump|bad instruction|evm ?error"
@@ -49,6 +55,21 @@ class RpcError(Exception):
     def failed_in_execution(self) -> bool:
         """Whether the call itself failed, as opposed to the node that was asked to run it."""
         return self.code == 3 or bool(_EXECUTION.search(str(self)))
+
+    def ran_out_of_gas(self) -> bool:
+        words = re.search(r"out ?of ?gas|gas required exceeds", str(self), re.IGNORECASE)
+        return bool(words) and "revert" not in str(self).lower()
+
+    def stated_cap(self) -> int | None:
+        """The node's cap on a transaction's whole fee, in wei. geth rounds it to two decimals."""
+        match = re.search(r"cap \((\d{1,12}(?:\.\d{1,18})?) \w+\)", str(self))
+        return int(Decimal(match[1]).scaleb(18)) or None if match else None
+
+    def stated_minimum(self) -> int | None:
+        """The least tip that the node takes, in wei."""
+        match = re.search(r"minimum needed:? (\d{1,30})", str(self))
+        # geth uses the same words of gas.
+        return int(match[1]) if match and self.refusal() is Refusal.FEE_TOO_LOW else None
 
     def revert_data(self) -> bytes:
         data = self.data.get("data") if isinstance(self.data, dict) else self.data

@@ -1,7 +1,9 @@
 """Prices per gas and gas limits. Nothing here asks a node."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from signer.amounts import show_amount
 from signer.config import EvmConfig
 
 GWEI = 10**9
@@ -32,6 +34,15 @@ def capped(price: Price, cap: int) -> Price:
     return Price(min(price.max_fee, cap), None if price.tip is None else min(price.tip, cap))
 
 
+def is_behind(price: Price, market: Market) -> bool:
+    return price.max_fee < market.going_rate or (price.tip or 0) < (market.offer.tip or 0) // 2
+
+
+def highest(prices: Sequence[Price]) -> Price:
+    tips = [each.tip for each in prices if each.tip is not None]
+    return Price(max(each.max_fee for each in prices), max(tips, default=None))
+
+
 def bumped(old: Price, market: Price, cap: int) -> Price | None:
     """A price that pools take in place of `old`, or None if the cap forbids one."""
     max_fee = _tenth_more(old.max_fee)
@@ -41,6 +52,17 @@ def bumped(old: Price, market: Price, cap: int) -> Price | None:
     if old.tip is None:
         return Price(max_fee, None)
     return Price(max_fee, min(max(_tenth_more(old.tip), market.tip or 0), max_fee))
+
+
+def doubled(old: Price, cap: int) -> Price | None:
+    """For outbidding a transaction whose price, and whose kind of price, is not known."""
+    max_fee = min(2 * old.max_fee + 1, cap)
+    price = Price(max_fee, None if old.tip is None else max_fee)
+    return price if max_fee >= old.max_fee and price != old else None
+
+
+def in_gwei(wei: int) -> str:
+    return show_amount(wei, 9, "gwei")
 
 
 def _tenth_more(fee: int) -> int:
@@ -66,8 +88,13 @@ class GasPlan:
     def limit(self, items: int) -> int:
         return min(self.ceiling, self._config.base_gas + self.per_item * items)
 
-    def most_items(self) -> int:
-        return max(1, (self.ceiling - self._config.base_gas) // self.per_item)
+    def most_items(self, gas: int | None = None) -> int:
+        room = self.ceiling if gas is None else min(gas, self.ceiling)
+        return max(1, (room - self._config.base_gas) // self.per_item)
+
+    def on_top_of(self, estimate: int, items: int) -> int:
+        """Where an estimate is mostly a rollup's cost on L1, which moves with prices there."""
+        return min(self.ceiling, estimate * 5 // 4 + self.per_item * items)
 
     def needs(self, gas: int, items: int) -> int:
         """Raise the share of each item to cover `gas` with a quarter to spare."""

@@ -1,23 +1,22 @@
-"""The JSON-RPC calls that the signer makes.
+"""The JSON-RPC calls that the signer makes, and nothing that a node could add to them."""
 
-They go to web3's provider directly. Its middleware would format every log, reject the long
-`extraData` of Polygon and BSC, resend transactions unasked and follow CCIP reads to other hosts.
-"""
-
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import requests
-from web3 import HTTPProvider
-from web3.types import RPCEndpoint
-
 from contracts_abi.events import Log
+from paycycle import outbound
 from paycycle.logs import Redactor
+from signer.batches import BlockRef
 from signer.config import EvmConfig
-from signer.endpoints import BadAnswer, Endpoints, request_options
-from signer.evm.errors import RpcError
+from signer.evm.errors import Refusal, RpcError
+from signer.rpc.endpoints import Endpoints
+from signer.rpc.link import BadAnswer, Link, Throttled, read_json, throttling
+
+HUNG_TAG_SECONDS = 60  # how long a tag that hangs is not asked for again
 
 Answer = TypeVar("Answer")
+Call = dict[str, str]
 
 
 class Header(NamedTuple):
@@ -26,6 +25,7 @@ class Header(NamedTuple):
     parent: str
     gas_limit: int
     base_fee: int | None  # zero on BSC, which is not the same as absent
+    seconds: int
 
 
 class Mined(NamedTuple):
@@ -38,29 +38,21 @@ class Mined(NamedTuple):
 
 class Receipt(NamedTuple):
     hash: str
-    block_number: int
-    block_hash: str
+    block: BlockRef
     succeeded: bool
     gas_used: int
     gas_price: int | None
-    l1_fee: int
+    l1_gas: int  # part of `gas_used`
+    l1_fee: int  # on top of the gas
     logs: list[Log]
 
 
 class Node:
     def __init__(
-        self, config: EvmConfig, session: requests.Session, pause: float, redact: Redactor
+        self, config: EvmConfig, session: outbound.Session, pause: float, redact: Redactor
     ) -> None:
-        providers = [
-            HTTPProvider(
-                endpoint.url,
-                session=session,
-                exception_retry_configuration=None,
-                request_kwargs=request_options(endpoint, config.rpc_timeout_seconds),
-            )
-            for endpoint in config.rpc_urls
-        ]
-        self.endpoints = Endpoints(providers, _network_id, config.network_id, pause, redact)
+        self.endpoints = Endpoints(config, session, _network_id, _read_head, pause, redact)
+        self._pending_hung_at = float("-inf")
 
     def _ask(
         self,
@@ -70,32 +62,34 @@ class Node:
         expected: Callable[[RpcError], object] = lambda _: False,
     ) -> Answer:
         """Raises the errors that are `expected`. Any other sends the call to the next URL."""
+        return _raised(self.endpoints.ask(lambda link: _try(link, method, params, parse, expected)))
 
-        def question(provider: HTTPProvider) -> Answer | RpcError:
-            reply = _request(provider, method, params)
-            if not reply.get("error"):
-                return parse(reply["result"])
-            error = RpcError(reply["error"])
-            if not expected(error):
-                raise BadAnswer(f"{method}: {error}")
-            return error
+    def _if_able(
+        self, method: str, params: list[Any], parse: Callable[[Any], Answer]
+    ) -> Answer | None:
+        """For what some providers refuse, with an error or with a status of the 400s."""
 
-        answer = self.endpoints.ask(question)
-        if isinstance(answer, RpcError):
-            raise answer
-        return answer
+        def question(link: Link) -> Answer | None:
+            try:
+                return _optional(parse)(_request(link, method, params))
+            except RpcError:
+                return None
+            except BadAnswer as error:
+                if error.status in (400, 403, 404, 405, 501):
+                    return None
+                raise
 
-    def _if_able(self, method: str, params: list[Any]) -> int | None:
-        try:
-            return self._ask(method, params, _number, lambda _: True)
-        except RpcError:
-            return None
+        return self.endpoints.ask(question)
 
     def head(self) -> Header:
-        return self._ask("eth_getBlockByNumber", ["latest", False], _header)
+        return self.endpoints.head()
+
+    def finalized(self) -> Header | None:
+        return self._if_able("eth_getBlockByNumber", ["finalized", False], _header)
 
     def header(self, number: int) -> Header | None:
-        return self._ask("eth_getBlockByNumber", [hex(number), False], _optional(_header))
+        found = self._ask("eth_getBlockByNumber", [hex(number), False], _optional(_header))
+        return found if found and found.number == number else None
 
     def block(self, number: int) -> tuple[Header, list[Mined]] | None:
         def parse(block: Any) -> tuple[Header, list[Mined]]:
@@ -109,18 +103,34 @@ class Node:
     def receipt(self, tx_hash: str) -> Receipt | None:
         """None says only that this node has no receipt now."""
         try:
-            return self._ask(
+            found = self._ask(
                 "eth_getTransactionReceipt", [tx_hash], _receipt, lambda e: "indexing" in str(e)
             )
         except RpcError:
             return None
+        return found if found and found.hash == tx_hash else None
 
-    def nonce(self, address: str, tag: str) -> int:
-        return self._ask("eth_getTransactionCount", [address, tag], _number)
+    def mined_count(self, address: str) -> int:
+        return self._ask("eth_getTransactionCount", [address, "latest"], _count)
 
-    def nonce_at(self, address: str, block: int) -> int | None:
+    def pending_count(self, address: str) -> int | None:
+        """Billing can do without it, so a URL that fails here is not held to have failed."""
+
+        def question(link: Link) -> int | None:
+            try:
+                return _count(_request(link, "eth_getTransactionCount", [address, "pending"]))
+            except outbound.TimedOut:
+                self._pending_hung_at = time.monotonic()
+            except (outbound.CallFailed, BadAnswer, RpcError, LookupError, TypeError, ValueError):
+                pass
+            return None
+
+        hangs = time.monotonic() - self._pending_hung_at < HUNG_TAG_SECONDS
+        return None if hangs else self.endpoints.ask(question)
+
+    def count_at(self, address: str, block: int) -> int | None:
         """None where the node has pruned that block's state."""
-        return self._if_able("eth_getTransactionCount", [address, hex(block)])
+        return self._if_able("eth_getTransactionCount", [address, hex(block)], _count)
 
     def balance(self, address: str) -> int:
         return self._ask("eth_getBalance", [address, "latest"], _number)
@@ -129,44 +139,102 @@ class Node:
         return self._ask("eth_getCode", [to_hex(address), "latest"], _bytes)
 
     def storage(self, address: bytes, slot: int) -> int | None:
-        return self._if_able("eth_getStorageAt", [to_hex(address), hex(slot), "latest"])
+        return self._if_able("eth_getStorageAt", [to_hex(address), hex(slot), "latest"], _number)
 
     def gas_price(self) -> int:
         return self._ask("eth_gasPrice", [], _number)
 
     def suggested_tip(self) -> int | None:
-        return self._if_able("eth_maxPriorityFeePerGas", [])
+        return self._if_able("eth_maxPriorityFeePerGas", [], _number)
 
-    def call(self, call: dict[str, str]) -> bytes:
-        return self._ask("eth_call", [call, "latest"], _bytes, RpcError.failed_in_execution)
+    def call(self, call: Call) -> bytes:
+        return self._execute("eth_call", call, ["latest"], _bytes)
 
-    def estimate(self, call: dict[str, str]) -> int:
-        return self._ask("eth_estimateGas", [call], _number, RpcError.failed_in_execution)
+    def estimate(self, call: Call) -> int:
+        return self._execute("eth_estimateGas", call, [], _number)
 
-    def send(self, raw: bytes) -> None:
-        self._ask("eth_sendRawTransaction", [to_hex(raw)], str, RpcError.refusal)
+    def _execute(
+        self, method: str, call: Call, rest: list[Any], parse: Callable[[Any], Answer]
+    ) -> Answer:
+        """Raises `RpcError` if the call itself fails, or has too little gas to start."""
+
+        def expected(error: RpcError) -> bool:
+            too_high = error.refusal() is Refusal.GAS_TOO_HIGH and "gas" in call
+            return error.failed_in_execution() or too_high or error.refusal() is Refusal.GAS_TOO_LOW
+
+        try:
+            return self._ask(method, [call, *rest], parse, expected)
+        except RpcError as error:
+            if error.failed_in_execution() or error.refusal() is Refusal.GAS_TOO_LOW:
+                raise
+        # The provider caps the gas of a simulation, so it gets to choose.
+        return self._execute(method, {k: v for k, v in call.items() if k != "gas"}, rest, parse)
+
+    def send(self, raw: bytes, wanted: Callable[[], bool]) -> bool:
+        """False if it was no longer `wanted` by the time a node could be asked."""
+
+        def question(link: Link) -> bool | RpcError:
+            params = [to_hex(raw)]
+            return wanted() and _try(
+                link, "eth_sendRawTransaction", params, _sent, RpcError.refusal
+            )
+
+        return _raised(self.endpoints.ask(question))
 
 
 def to_hex(data: bytes) -> str:
     return "0x" + data.hex()
 
 
-def _request(provider: HTTPProvider, method: str, params: list[Any]) -> Any:
+def _request(link: Link, method: str, params: list[Any]) -> Any:
+    body = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+    response = link.post(link.endpoint.url, body)
+    # Some gateways give an ordinary JSON-RPC error, even a revert, a failing status.
+    if response.status_code in (400, 500) and b'"jsonrpc"' in response.content:
+        reply = {"error": response.json()["error"]}
+    else:
+        reply = read_json(response)
+    if not isinstance(reply, dict):
+        raise TypeError("not an object")
+    if not reply.get("error"):
+        return reply["result"]
+    error = RpcError(reply["error"])
+    if not error.failed_in_execution() and (error.code == 429 or throttling(str(error))):
+        raise Throttled(f"{method}: {error}")
+    raise error
+
+
+def _try(
+    link: Link,
+    method: str,
+    params: list[Any],
+    parse: Callable[[Any], Answer],
+    expected: Callable[[RpcError], object] = lambda _: False,
+) -> Answer | RpcError:
     try:
-        return provider.make_request(RPCEndpoint(method), params)
-    except requests.HTTPError as error:
-        # Some gateways give an ordinary JSON-RPC error, even a revert, a failing status.
-        reply = error.response
-        if reply is not None and reply.status_code in (400, 500) and '"jsonrpc"' in reply.text:
-            return {"error": reply.json()["error"]}
-        raise
+        return parse(_request(link, method, params))
+    except RpcError as error:
+        if not expected(error):
+            raise BadAnswer(f"{method}: {error}") from None
+        return error
 
 
-def _network_id(provider: HTTPProvider) -> int:
-    reply = _request(provider, "eth_chainId", [])
-    if reply.get("error"):
-        raise BadAnswer(f"eth_chainId: {RpcError(reply['error'])}")
-    return _number(reply["result"])
+def _raised(answer: Answer | RpcError) -> Answer:
+    if isinstance(answer, RpcError):
+        raise answer
+    return answer
+
+
+def _network_id(link: Link) -> int:
+    return _raised(_try(link, "eth_chainId", [], _number))
+
+
+def _read_head(link: Link) -> Header:
+    return _raised(_try(link, "eth_getBlockByNumber", ["latest", False], _header))
+
+
+def _sent(tx_hash: Any) -> bool:
+    return bool(_bytes(tx_hash))
 
 
 def _optional(parse: Callable[[Any], Answer]) -> Callable[[Any], Answer | None]:
@@ -174,7 +242,17 @@ def _optional(parse: Callable[[Any], Answer]) -> Callable[[Any], Answer | None]:
 
 
 def _number(value: Any) -> int:
-    return value if isinstance(value, int) else int(value, 16)
+    number = value if type(value) is int else int(value, 16)
+    if not 0 <= number < 1 << 256:
+        raise ValueError("out of range")
+    return number
+
+
+def _count(value: Any) -> int:
+    """A number that the journal may have to hold."""
+    if (number := _number(value)) >> 62:
+        raise ValueError("out of range")
+    return number
 
 
 def _bytes(value: str) -> bytes:
@@ -183,11 +261,12 @@ def _bytes(value: str) -> bytes:
 
 def _header(block: Any) -> Header:
     return Header(
-        _number(block["number"]),
+        _count(block["number"]),
         block["hash"].lower(),
         block["parentHash"].lower(),
         _number(block["gasLimit"]),
         _optional(_number)(block.get("baseFeePerGas")),
+        _count(block["timestamp"]),
     )
 
 
@@ -206,11 +285,11 @@ def _receipt(receipt: Any) -> Receipt | None:
         return None
     return Receipt(
         hash=receipt["transactionHash"].lower(),
-        block_number=_number(receipt["blockNumber"]),
-        block_hash=receipt["blockHash"].lower(),
+        block=BlockRef(_count(receipt["blockNumber"]), receipt["blockHash"].lower()),
         succeeded={0: False, 1: True}[_number(receipt["status"])],
         gas_used=_number(receipt["gasUsed"]),
         gas_price=_optional(_number)(receipt.get("effectiveGasPrice")),
+        l1_gas=_number(receipt.get("gasUsedForL1") or 0),
         l1_fee=_number(receipt.get("l1Fee") or 0),
         logs=[
             Log(_bytes(log["address"]), [*map(_bytes, log["topics"])], _bytes(log["data"]))

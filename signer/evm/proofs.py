@@ -4,40 +4,67 @@ A null receipt and a nonce count may come from nodes at different heights or on 
 so they only say where to look. The evidence is a block's contents and the hashes built on it.
 """
 
-from functools import cache
-
+from signer.batches import BlockRef
 from signer.evm.node import Header, Mined, Node
 
+USUAL_CONFIRMATIONS = 12
 SCAN_PER_ROUND = 50
 SCAN_BEFORE_SIGNING = 128
 
 
-class View:
-    """The chain during one round. Batches share its headers, which are each read once."""
+class Finality:
+    """Which blocks are final: those under enough others, or those that the node calls finalized."""
 
-    def __init__(self, node: Node, confirmations: int) -> None:
-        self.head = head = node.head()
-        self._header = cache(lambda number: head if number == head.number else node.header(number))
+    def __init__(self, node: Node, confirmations: int | None) -> None:
+        self._node = node
         self._confirmations = confirmations
-        # The lowest nonce found in a block that is not deep enough. Later ones are no deeper.
-        self.shallow_nonce: int | None = None
+        self._headers: dict[int, Header | None] = {}
+        self._has_finalized = False
+        self._deep = self._top = -1
+
+    def look(self) -> Header:
+        """Begins a round, and returns the head."""
+        head = self._node.head()
+        finalized = None if self._confirmations else self._node.finalized()
+        self._headers |= {each.number: each for each in (head, finalized) if each}
+        if finalized:
+            self._has_finalized = True
+            self._deep = self._top = min(finalized.number, head.number)
+        elif self._has_finalized:
+            self._node.endpoints.rotate()  # one failed answer must not lower the bar
+        else:
+            self._deep, self._top = head.number - self._run + 1, head.number
+        return head
+
+    def forget(self) -> None:
+        """Ends a round. One that is cut short keeps its headers, so that the next gets further."""
+        self._headers.clear()
 
     def is_deep(self, number: int) -> bool:
-        return number + self._confirmations - 1 <= self.head.number
+        return number <= self._deep
 
-    def is_final(self, number: int, block_hash: str) -> bool:
-        """Whether that block is canonical, under an unbroken run of enough others."""
-        if not self.is_deep(number):
+    def is_final(self, block: BlockRef) -> bool:
+        """Whether that block is deep enough, and canonical under an unbroken run of others."""
+        if not self.is_deep(block.number):
             return False
-        below = self._header(number)
-        if below is None or below.hash != block_hash:
+        below = self._header(block.number)
+        if below is None or below.hash != block.hash:
             return False
-        for height in range(number + 1, number + self._confirmations):
+        for height in range(block.number + 1, min(block.number + self._run, self._top + 1)):
             above = self._header(height)
             if above is None or above.parent != below.hash:
                 return False
             below = above
         return True
+
+    @property
+    def _run(self) -> int:
+        return self._confirmations or USUAL_CONFIRMATIONS
+
+    def _header(self, number: int) -> Header | None:
+        if number not in self._headers:
+            self._headers[number] = self._node.header(number)
+        return self._headers[number]
 
 
 class Spenders:
@@ -69,7 +96,7 @@ class Spenders:
         unused, used, stride = -1, head, 1
         while used - unused > 1:
             probe = max(used - stride, (unused + used) // 2)
-            count = self._node.nonce_at(address, probe)
+            count = self._node.count_at(address, probe)
             if count is None:
                 return None
             if count > nonce:

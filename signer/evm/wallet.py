@@ -1,7 +1,7 @@
 """The only code that uses an EVM key. It can sign a billing call and a no-op, and nothing else."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from contracts_abi.call import Pair
 from signer.accounts import Account
@@ -9,6 +9,17 @@ from signer.batches import Transaction
 from signer.contract import Contract
 from signer.evm.fees import Price
 from signer.evm.node import to_hex
+
+
+class Terms(NamedTuple):
+    gas: int
+    price: Price
+    block: int  # the head at the time of signing
+    l1_fee: int
+
+    @property
+    def max_cost(self) -> int:
+        return self.gas * self.price.max_fee + self.l1_fee
 
 
 class Wallet:
@@ -19,20 +30,16 @@ class Wallet:
         self.address: str = self._account.address
         self.raw_address = bytes.fromhex(self.address[2:])
 
-    def bill(
-        self, pairs: Sequence[Pair], nonce: int, gas: int, price: Price, block: int
-    ) -> Transaction:
-        data = self._contract.call.encode(pairs)
-        return self._sign(self._contract.address, data, nonce, gas, price, block)
+    def bill(self, pairs: Sequence[Pair], nonce: int, terms: Terms) -> Transaction:
+        return self._sign(self._contract.address, self._contract.call.encode(pairs), nonce, terms)
 
-    def noop(self, nonce: int, gas: int, price: Price, block: int) -> Transaction:
-        return self._sign(self.raw_address, b"", nonce, gas, price, block)
+    def noop(self, nonce: int, terms: Terms) -> Transaction:
+        return self._sign(self.raw_address, b"", nonce, terms)
 
-    def _sign(
-        self, to: bytes, data: bytes, nonce: int, gas: int, price: Price, block: int
-    ) -> Transaction:
+    def _sign(self, to: bytes, data: bytes, nonce: int, offered: Terms) -> Transaction:
+        gas, price, block, l1_fee = offered
         fields: dict[str, Any] = {"to": to, "data": data, "value": 0, "nonce": nonce, "gas": gas}
-        terms = {"gas": gas, "max_fee": price.max_fee, "block": block}
+        terms = {"gas": gas, "max_fee": price.max_fee, "block": block, "l1_fee": l1_fee}
         if price.tip is None:
             fields["gasPrice"] = price.max_fee
         else:
@@ -42,12 +49,14 @@ class Wallet:
         return Transaction(
             hash=to_hex(bytes(signed.hash)),
             raw=bytes(signed.raw_transaction),
-            max_cost=gas * price.max_fee,
+            max_cost=offered.max_cost,
             terms=terms,
             nonce=nonce,
             noop=not data,
         )
 
 
-def price_of(transaction: Transaction) -> Price:
-    return Price(transaction.terms["max_fee"], transaction.terms.get("tip"))
+def terms_of(transaction: Transaction) -> Terms:
+    terms = transaction.terms
+    price = Price(terms["max_fee"], terms.get("tip"))
+    return Terms(terms["gas"], price, terms["block"], terms.get("l1_fee", 0))

@@ -5,9 +5,10 @@ import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.request import Request, urlopen
+from urllib.request import ProxyHandler, Request, build_opener
 
 HANG_UP = object()
+urlopen = build_opener(ProxyHandler({})).open
 
 
 @dataclass
@@ -44,8 +45,9 @@ class Call:
 class Proxy:
     """`rules` maps a call's name, or "*", to a function from the `Call` to the reply."""
 
-    def __init__(self, upstream):
+    def __init__(self, upstream, solidity_upstream=None):
         self.upstream = upstream
+        self.solidity_upstream = solidity_upstream or upstream
         self.rules = {}
         self.calls = []
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
@@ -65,7 +67,8 @@ class Proxy:
             call = Call(body["method"], body["params"], path, headers, self.upstream, body)
         else:
             name = path[path.index("wallet") :].partition("?")[0]
-            call = Call(name, body, path, headers, f"{self.upstream}/{name}", body)
+            upstream = self.solidity_upstream if "solidity" in name else self.upstream
+            call = Call(name, body, path, headers, f"{upstream}/{name}", body)
         self.calls.append(call)
         return (self.rules.get(call.name) or self.rules.get("*") or Call.forward)(call)
 

@@ -65,7 +65,8 @@ class Rig:
         self.url = None
 
     def new_proxy(self):
-        return self._stack.enter_context(closing(Proxy(self.chain.url)))
+        solidity_url = getattr(self.chain, "solidity_url", None)
+        return self._stack.enter_context(closing(Proxy(self.chain.url, solidity_url)))
 
     def table(self, **options):
         return {
@@ -106,7 +107,9 @@ class Rig:
     def request(self, method, path, body=None):
         data = body if isinstance(body, bytes) else json.dumps(body).encode() if body else b""
         headers = xpay.signed_headers(SECRET, method, path, data)
-        return requests.request(method, self.url + path, data=data, headers=headers, timeout=60)
+        with requests.Session() as session:
+            session.trust_env = False  # a test may have set a proxy for the signer
+            return session.request(method, self.url + path, data=data, headers=headers, timeout=60)
 
     @property
     def route(self):

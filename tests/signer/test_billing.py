@@ -253,15 +253,17 @@ def test_a_failing_url_gives_way_to_the_next(either, fault):
     assert rig.alerts() == {}
 
 
-def test_the_hosts_proxy_setting_is_obeyed(either, monkeypatch):
+def test_the_hosts_proxy_setting_is_obeyed_except_on_loopback(either, monkeypatch):
     rig = either()
-    unused = rig.new_proxy()
-    monkeypatch.setenv("http_proxy", rig.proxy.url)
-    monkeypatch.setenv("no_proxy", "")
-    rig.start(rpc_urls=[unused.url])
-    monkeypatch.delenv("http_proxy")
-    rig.bill([1])
-    assert (rig.final()["state"], unused.calls) == ("confirmed", [])
+    proxy = rig.new_proxy()
+    with monkeypatch.context() as environment:
+        environment.setenv("http_proxy", proxy.url)
+        environment.setenv("no_proxy", "")
+        rig.start().bill([1])
+        assert (rig.final()["state"], proxy.calls) == ("confirmed", [])
+        rig.start(rpc_urls=["http://node.invalid"]).bill([2], "b")
+        assert rig.final("b")["state"] == "confirmed"
+    assert {call.headers["Host"] for call in proxy.calls} == {"node.invalid"}
 
 
 def test_neither_a_redirect_nor_a_url_on_another_network_is_used(evm):

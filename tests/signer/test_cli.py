@@ -133,7 +133,7 @@ def test_status_and_abandon(evm):
         shown = run(f"status {source}", rig.env()).output
         for expected in (rig.address, "open batches 1", "stuck-one", "intrinsic gas too low"):
             assert expected in shown
-    assert "balance      100\n" in shown
+    assert "balance      100 ETH\n" in shown
 
     assert "no batch" in run(f"abandon other --url {rig.url}", rig.env()).stderr
     assert run(f"abandon stuck-one --url {rig.url}", rig.env()).exit_code == 0

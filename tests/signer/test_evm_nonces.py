@@ -94,10 +94,9 @@ def test_s4_an_evicted_transaction_is_sent_again(evm):
 
 def test_s4_a_nonce_that_another_sender_left_unused_is_filled(evm):
     rig = evm().start(bump_after_seconds=0.05)
-    stop_mining(rig)
-    foreign = send_with_our_key(rig, 0)
+    rig.proxy.rules[COUNT] = lambda call: call.result("0x1")  # as on a fork that then dies
     rig.bill([1])
-    rig.chain.rpc("anvil_dropTransaction", foreign)
+    rig.proxy.rules.clear()
 
     wait_until(lambda: mine(rig) or rig.charged())
     assert rig.final()["state"] == "confirmed"

@@ -95,8 +95,12 @@ MESSAGES = {
     "|max fee per gas less than block base fee|Gas price below current base fee",
     Refusal.NO_FUNDS: "insufficient funds for gas * price + value"
     "|Upfront cost exceeds account balance",
-    Refusal.BAD_GAS: "intrinsic gas too low|IntrinsicGas|exceeds block gas limit|gas limit reached"
-    "|transaction gas limit too high|gas limit is too high",
+    Refusal.GAS_TOO_LOW: "intrinsic gas too low: gas 21000, minimum needed 22276|IntrinsicGas"
+    "|Intrinsic gas exceeds gas limit|insufficient gas for floor data gas cost: gas 40000",
+    Refusal.GAS_TOO_HIGH: "exceeds block gas limit|gas limit reached|gas limit is too high"
+    "|transaction gas limit too high (cap: 16777216, tx: 16777217)",
+    Refusal.OVER_FEE_CAP: "tx fee (1.06 ether) exceeds the configured cap (1.00 ether)"
+    "|Transaction fee cap exceeded",
     None: "txpool is full|pending sub-pool is full|node is syncing|unknown transaction type",
 }
 
