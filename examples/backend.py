@@ -28,15 +28,10 @@ def customer_id() -> str:
     return str(customer["id"])
 
 
-def has_access() -> bool:
-    return bool(paycycle("GET", f"/customers/{customer_id()}/entitlements")["has_access"])
-
-
 @app.post("/subscribe")
 def subscribe() -> ResponseReturnValue:
-    if has_access():  # Paycycle lets a customer hold several subscriptions to one plan
-        return redirect("/reports", 303)
-    new = {"plan_id": "pro", "customer_id": customer_id()}
+    # With "reuse", a customer who has subscribed before is sent to that subscription.
+    new = {"plan_id": "pro", "customer_id": customer_id(), "if_subscribed": "reuse"}
     return redirect(paycycle("POST", "/subscriptions", json=new)["payment_url"], 303)
 
 
@@ -46,7 +41,7 @@ def receive() -> ResponseReturnValue:
         event = webhook.verify(request.get_data(), dict(request.headers))
     except (WebhookVerificationError, ValueError):
         abort(401)
-    if event["id"] not in handled and event["type"] == "payment_intent.succeeded":
+    if event["id"] not in handled and event["type"] == "payment.received":
         print(f"received {event['data']['amount']} {event['data']['currency']}", flush=True)
     handled.add(event["id"])
     return "", 204
@@ -54,4 +49,5 @@ def receive() -> ResponseReturnValue:
 
 @app.get("/reports")
 def reports() -> ResponseReturnValue:
-    return "Your reports." if has_access() else ("Subscribe to see the reports.", 402)
+    has_access = paycycle("GET", f"/customers/{customer_id()}/entitlements")["has_access"]
+    return "Your reports." if has_access else ("Subscribe to see the reports.", 402)

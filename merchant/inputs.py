@@ -213,6 +213,10 @@ class PlanUpdate(PlanTerms):
         return values
 
 
+class Price(Input):
+    amount: Amount = Field(description="What the gateway charged")
+
+
 class NewCustomer(Input):
     external_id: Name | None = None
     email: Email | None = None
@@ -349,6 +353,10 @@ class SubscriptionQuery(Paging):
 
 class HistoryQuery(Paging):
     subscription_id: Name | None = None
+
+
+class PaymentQuery(HistoryQuery):
+    disputed: bool | None = Field(None, description="Those that hold billing for their amount")
 
 
 class EventQuery(HistoryQuery):

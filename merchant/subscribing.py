@@ -4,9 +4,12 @@ Each asks the gateway first, outside any transaction, and returns what the calle
 the gateway fails, nothing is left half made; a callback that beats the storing is tried again.
 """
 
+from dataclasses import replace
+from typing import NamedTuple
+
 from merchant import catalog, gateway_links, inputs, links
 from merchant.context import Context
-from merchant.rules import actions, money
+from merchant.rules import actions, duplicates, money
 from merchant.rules.account import Account
 from merchant.rules.errors import InvalidValue, NotAllowed, NotFound
 from merchant.rules.facts import Link, gateway_key
@@ -24,7 +27,13 @@ from merchant.storage import accounts
 from merchant.storage.transaction import Transaction
 
 
-def draft_subscription(context: Context, new: inputs.NewSubscription) -> Account:
+class Draft(NamedTuple):
+    wanted: inputs.NewSubscription
+    account: Account
+    is_new: bool  # else the customer has it already
+
+
+def draft_subscription(context: Context, new: inputs.NewSubscription) -> Draft:
     """A subscription with its link, to be stored by `store_subscription`."""
     now = context.clock.now()
     with context.database.read() as tx:
@@ -36,6 +45,7 @@ def draft_subscription(context: Context, new: inputs.NewSubscription) -> Account
         plan_id=plan.id,
         authorization_id="",
         anchor=new.billing_cycle_anchor,
+        duplicate_known=new.given().get("if_subscribed") == "allow",
         created_at=now,
     )
     account = Account(now=now, subscription=subscription, plans={plan.id: plan})
@@ -46,16 +56,49 @@ def draft_subscription(context: Context, new: inputs.NewSubscription) -> Account
     assert customer, "the input has one of customer_id and payer_info"
     catalog.require_usable(customer, "payer_info" if new.payer_info else "customer_id")
     subscription.customer_id = customer.id
+    with context.database.read() as tx:
+        existing = _existing(tx, account, new)
+    if existing and existing.is_approved:
+        return Draft(new, existing, is_new=False)
     authorization = draft_link(context, account, plan, Change.KEEP)
     subscription.authorization_id = authorization.id
     account.authorizations.append(authorization)
     actions.begin(account)
-    return account
+    return Draft(new, account, is_new=True)
 
 
-def store_subscription(tx: Transaction, account: Account) -> None:
+def store_subscription(tx: Transaction, draft: Draft) -> Draft:
+    """Store it, or give its link to a subscription that is to be reused in its place."""
+    new, account, is_new = draft
+    if not is_new:
+        return draft
     gateway_links.require_unused(tx, account.authorization.gateway_id)
-    accounts.insert(tx, [account])
+    # Of two requests for one customer, the second waits here and then sees the first.
+    tx.require(Customer, account.subscription.customer_id, lock=True)
+    if (existing := _existing(tx, account, new)) is None:
+        accounts.insert(tx, [account])
+        return draft
+    with accounts.changing_one(tx, existing.subscription.id, account.now) as reused:
+        if not reused.is_approved:
+            reused.plans[account.plan.id] = account.plan
+            link = replace(account.authorization, subscription_id=reused.subscription.id)
+            reused.subscription.anchor = new.billing_cycle_anchor or reused.subscription.anchor
+            actions.start_over(reused, link)
+            set_options(reused, new)
+    return Draft(new, reused, is_new=False)
+
+
+def _existing(tx: Transaction, draft: Account, new: inputs.NewSubscription) -> Account | None:
+    """The subscription to reuse, if that was asked for."""
+    if new.if_subscribed == "allow":
+        return None
+    own = accounts.of_customer(tx, draft.subscription.customer_id, draft.now)
+    existing = duplicates.existing(own, draft.plan)
+    if existing and new.if_subscribed == "refuse":
+        id, status = existing.subscription.id, existing.subscription.status
+        message = f"the customer already has subscription {id}, which is {status}"
+        raise NotAllowed("already_subscribed", message, "if_subscribed")
+    return existing
 
 
 def draft_link(

@@ -34,13 +34,15 @@ def test_example_sells_a_plan_hears_of_the_payment_and_gates_a_page(tmp_path):
             wait_until(lambda: listening(port))
             sent = requests.post(f"{url}/subscribe", cookies=cookies, allow_redirects=False)
             assert requests.get(f"{url}/reports", cookies=cookies).status_code == 402
+            sent = requests.post(f"{url}/subscribe", cookies=cookies, allow_redirects=False)
 
             shop.confirm(sent.headers["Location"], "wallet-1")
             wait_until(log.read_text)
 
             assert log.read_text() == "received 29.99 USDT\n"
             assert requests.get(f"{url}/reports", cookies=cookies).text == "Your reports."
-            assert requests.post(f"{url}/subscribe", cookies=cookies).text == "Your reports."
+            assert "Your subscriptions" in requests.post(f"{url}/subscribe", cookies=cookies).text
+            assert len(shop.get("/subscriptions")["data"]) == 1
             assert requests.get(f"{url}/reports", cookies={"user": "user-2"}).status_code == 402
             assert requests.post(f"{url}/webhook", json={"id": "evt_1"}).status_code == 401
         finally:

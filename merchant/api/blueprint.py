@@ -82,8 +82,9 @@ def _serve(context: Context, route: Route, /, **arguments: Any) -> Response:
 
 def _run(context: Context, route: Route, arguments: dict[str, Any], claim: Claim | None) -> Answer:
     with ExitStack() as stack:
-        call = Call(context, stack, writes=route.method != "GET")
-        answer = Answer(route.status, route.handler(call, **arguments).model_dump_json())
+        call = Call(context, stack, writes=route.method != "GET", status=route.statuses[0])
+        reply = route.handler(call, **arguments)
+        answer = Answer(call.status, reply.model_dump_json())
         if claim:
             claim.store(call.tx, answer)
     return answer

@@ -2,10 +2,10 @@
 
 from sqlalchemy.exc import IntegrityError
 
-from merchant import catalog, inputs, links, views
+from merchant import catalog, inputs, links, pricing, views
 from merchant.api.routing import Call, Router
-from merchant.resources import Customer, Entitlements, Link, List, Plan, Product
-from merchant.rules import records
+from merchant.resources import ArchivedCustomer, Customer, Entitlements, Link, List, Plan, Product
+from merchant.rules import records, schedule
 from merchant.rules.ids import new_id
 from merchant.storage import accounts
 
@@ -69,6 +69,18 @@ def archive_plan(call: Call, id: str) -> Plan:
     return update_plan(call, id, inputs.PlanUpdate(archived=True))
 
 
+@route("POST", "/plans/{id}/accept_price")
+def accept_gateway_price(call: Call, id: str, body: inputs.Price) -> Plan:
+    """Correct the plan to what the gateway charged. Each payer must approve a higher price."""
+    return views.plan(pricing.accept_price(call.tx, id, body.amount, call.now))
+
+
+@route("POST", "/plans/{id}/retire")
+def retire_plan(call: Call, id: str, body: inputs.Nothing) -> Plan:
+    """Archive it for good, and cancel its subscriptions. Each keeps the time that was paid for."""
+    return views.plan(pricing.retire_plan(call.tx, id, call.now))
+
+
 @route("POST", "/customers", 201)
 def create_customer(call: Call, body: inputs.NewCustomer) -> Customer:
     return views.customer(catalog.create_customer(call.tx, body, call.now))
@@ -96,9 +108,12 @@ def update_customer(call: Call, id: str, body: inputs.CustomerUpdate) -> Custome
 
 
 @route("DELETE", "/customers/{id}")
-def archive_customer(call: Call, id: str) -> Customer:
-    """The customer cannot subscribe again. Existing subscriptions go on until cancelled."""
-    return update_customer(call, id, inputs.CustomerUpdate(archived=True))
+def archive_customer(call: Call, id: str) -> ArchivedCustomer:
+    """The customer cannot subscribe again. Those in `still_billed` go on until cancelled."""
+    archived = update_customer(call, id, inputs.CustomerUpdate(archived=True))
+    own = (each.subscription for each in accounts.of_customer(call.tx, id, call.now))
+    billed = [each.id for each in own if schedule.may_be_charged(each)]
+    return ArchivedCustomer(**dict(archived), still_billed=billed)
 
 
 @route("GET", "/customers/{id}/entitlements")

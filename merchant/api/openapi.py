@@ -11,7 +11,7 @@ from pydantic.json_schema import JsonSchemaMode, models_json_schema
 
 from merchant.api import idempotency, parsing
 from merchant.api.routing import Route, Router
-from merchant.resources import Error, Event
+from merchant.resources import ChargedSubscription, Error, Event, ExceededSubscription
 
 Schema = dict[str, Any]
 Refs = dict[tuple[Any, JsonSchemaMode], Schema]
@@ -40,6 +40,8 @@ def document(routers: Sequence[Router]) -> Schema:
     models: list[tuple[type[BaseModel], JsonSchemaMode]] = [
         (Error, "serialization"),
         (Event, "serialization"),
+        (ChargedSubscription, "serialization"),
+        (ExceededSubscription, "serialization"),
     ]
     for _, route in routes:
         models.append((route.models["return"], "serialization"))
@@ -69,7 +71,7 @@ def document(routers: Sequence[Router]) -> Schema:
 
 def _operation(tag: str, route: Route, refs: Refs) -> Schema:
     errors = _ERRORS if route.method == "GET" else _ERRORS | _WRITE_ERRORS
-    responses = {route.status: ("Success", route.models["return"])}
+    responses = dict.fromkeys(route.statuses, ("Success", route.models["return"]))
     responses |= {status: (text, Error) for status, text in sorted(errors.items())}
     operation: Schema = {
         "operationId": route.handler.__name__,

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from merchant import inputs, views
+from merchant import inputs, pricing, views
 from merchant.api.routing import Call, Router
 from merchant.resources import List, Payment, PaymentIntent
 from merchant.rules import actions, records
@@ -31,17 +31,21 @@ def pay_payment_intent(call: Call, id: str, body: inputs.Nothing) -> PaymentInte
 
 
 @route("GET", "/payments")
-def list_payments(call: Call, query: inputs.HistoryQuery) -> List[Payment]:
+def list_payments(call: Call, query: inputs.PaymentQuery) -> List[Payment]:
     """All money that the gateway reported, including any that bought nothing."""
+    return call.page(records.Payment, query, lambda page: _show_payments(call, page))
 
-    def show(page: list[records.Payment]) -> list[Payment]:
-        plans = _plans(call, {payment.plan_id for payment in page})
-        payers = _payers(call, {payment.subscription_id for payment in page})
-        return [
-            views.payment(each, plans[each.plan_id], payers[each.subscription_id]) for each in page
-        ]
 
-    return call.page(records.Payment, query, show)
+@route("POST", "/payments/{id}/accept")
+def accept_payment(call: Call, id: str, body: inputs.Nothing) -> Payment:
+    """Let a payment that differs from the plan's price pay for its period. Billing goes on."""
+    return _show_payments(call, [pricing.accept_payment(call.tx, id, call.now)])[0]
+
+
+def _show_payments(call: Call, payments: list[records.Payment]) -> list[Payment]:
+    plans = _plans(call, {payment.plan_id for payment in payments})
+    payers = _payers(call, {payment.subscription_id for payment in payments})
+    return [views.payment(it, plans[it.plan_id], payers[it.subscription_id]) for it in payments]
 
 
 def _show_intents(call: Call, intents: list[records.Intent]) -> list[PaymentIntent]:

@@ -24,6 +24,7 @@ class Call:
     context: Context
     stack: ExitStack
     writes: bool
+    status: int  # the route's first, unless the handler chooses another of them
 
     @cached_property
     def now(self) -> int:
@@ -54,7 +55,7 @@ class Route:
 
     method: str
     path: str
-    status: int
+    statuses: tuple[int, ...]
     handler: Callable[..., Resource]
 
     @cached_property
@@ -67,9 +68,9 @@ class Router:
     tag: str
     routes: list[Route] = field(default_factory=list)
 
-    def __call__(self, method: str, path: str, status: int = 200) -> Callable[[Handler], Handler]:
+    def __call__(self, method: str, path: str, *statuses: int) -> Callable[[Handler], Handler]:
         def register(handler: Handler) -> Handler:
-            self.routes.append(Route(method, f"/v1{path}", status, handler))
+            self.routes.append(Route(method, f"/v1{path}", statuses or (200,), handler))
             return handler
 
         return register

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 
-from merchant import inputs, subscribing, views
+from merchant import inputs, links, subscribing, views
 from merchant.api.routing import Call, Router
 from merchant.gateway.errors import GatewayError
 from merchant.resources import (
@@ -14,7 +14,7 @@ from merchant.resources import (
     PaymentLink,
     Subscription,
 )
-from merchant.rules import actions, changes, endings, offers, records, states
+from merchant.rules import actions, changes, endings, offers, records, states, timeline
 from merchant.rules.account import Account
 from merchant.storage import accounts
 
@@ -22,28 +22,40 @@ log = logging.getLogger(__name__)
 route = Router("Subscriptions")
 
 
-@route("POST", "/subscriptions", 201)
+@route("POST", "/subscriptions", 201, 200)
 def create_subscription(call: Call, body: inputs.NewSubscription) -> Subscription:
-    """Send the customer to `payment_url`. Their return proves nothing: wait for an event."""
-    account = subscribing.draft_subscription(call.context, body)
-    reply = _show(account)  # drawing the QR code takes too long to do under the write lock
-    subscribing.store_subscription(call.tx, account)
+    """Send the customer to `payment_url`. Their return proves nothing: wait for an event.
+
+    A subscription that is reused comes with status 200. If it is approved already, its
+    `payment_url` leads to the customer's portal.
+    """
+    draft = subscribing.draft_subscription(call.context, body)
+    reply = _show(draft.account)  # drawing the QR code takes too long to do under the write lock
+    _, account, is_new = subscribing.store_subscription(call.tx, draft)
+    if is_new:
+        return reply
+    call.status = 200
+    if not account.is_approved:
+        return _show(account)
+    reply = views.subscription(account)
+    portal = links.portal_link(call.context.settings, reply.customer_id, call.now)
+    reply.payment_url, reply.payment_url_expires_at = portal.url, portal.expires_at
     return reply
 
 
 @route("GET", "/subscriptions")
 def list_subscriptions(call: Call, query: inputs.SubscriptionQuery) -> List[Subscription]:
-    return call.page(
-        records.Subscription,
-        query,
-        lambda page: list(map(views.subscription, accounts.load(call.tx, page, call.now))),
-    )
+    def show(page: list[records.Subscription]) -> list[Subscription]:
+        loaded = accounts.load(call.tx, page, call.now)
+        return [_with_present_access(each, views.subscription(each)) for each in loaded]
+
+    return call.page(records.Subscription, query, show)
 
 
 @route("GET", "/subscriptions/{id}")
 def read_subscription(call: Call, id: str) -> Subscription:
     (account,) = accounts.load(call.tx, [call.tx.require(records.Subscription, id)], call.now)
-    return _show(account)
+    return _with_present_access(account, _show(account))
 
 
 @route("PATCH", "/subscriptions/{id}")
@@ -148,6 +160,15 @@ def _peek(call: Call, id: str) -> Account:
     """Read in a transaction of its own, which has ended by the time the gateway is called."""
     with call.context.database.read() as tx:
         return accounts.read(tx, id, call.now)
+
+
+def _with_present_access(account: Account, stored: Subscription) -> Subscription:
+    """Its access agrees with the entitlement call, even while the worker is behind."""
+    if (wake_at := account.subscription.wake_at) is not None and wake_at <= account.now:
+        timeline.advance(account)
+        present = views.subscription(account)
+        stored.access, stored.features = present.access, present.features
+    return stored
 
 
 def _show(account: Account) -> Subscription:

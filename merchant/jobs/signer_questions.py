@@ -8,7 +8,7 @@ from merchant.rules import outcomes, states
 from merchant.rules.outcomes import BatchReport
 from merchant.rules.records import Batch, BatchStatus
 from merchant.signer_client import Mark, PaycycleSigner, VendorSigner
-from merchant.storage import controls
+from merchant.storage import controls, queries
 from merchant.storage.tables import attempts, batches, subscriptions
 from merchant.storage.transaction import Transaction
 
@@ -23,7 +23,10 @@ def stopped(tx: Transaction) -> set[str]:
             sa.select(attempts.c.id)
             .join(subscriptions, subscriptions.c.id == attempts.c.subscription_id)
             .where(attempts.c.batch_id == batches.c.id, attempts.c.closed_at.is_(None))
-            .where(subscriptions.c.status.not_in(states.BILLABLE))
+            .where(
+                subscriptions.c.status.not_in(states.BILLABLE)
+                | subscriptions.c.plan_id.in_(queries.held_plans(tx))
+            )
         )
         query = query.where(forbidden.exists())
     return set(tx.execute(query).scalars())

@@ -133,6 +133,10 @@ class Account:
         return None if chosen is self.authorization else chosen
 
     @property
+    def is_approved(self) -> bool:
+        return (self.successor or self.authorization).approved_at is not None
+
+    @property
     def intent(self) -> Intent | None:
         return self.intents[-1] if self.intents else None
 

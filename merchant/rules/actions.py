@@ -42,10 +42,6 @@ def add_link(account: Account, authorization: Authorization) -> None:
     account.emit("subscription.updated")
 
 
-def is_unapproved(account: Account) -> bool:
-    return (account.successor or account.authorization).approved_at is None
-
-
 def start_over(account: Account, link: Authorization) -> None:
     """Give a subscription that nobody has approved a new link, which may be for another plan."""
     add_link(account, link)

@@ -1,9 +1,11 @@
 """A customer with two subscriptions to one product, which is rarely what anyone meant."""
 
+from collections.abc import Iterable
+
 from merchant.rules import schedule, states
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
-from merchant.rules.records import Subscription
+from merchant.rules.records import Plan, Subscription
 
 # After these it may be billed where it was not before.
 _OCCASIONS = {
@@ -27,6 +29,17 @@ def check(account: Account) -> None:
             account.alert(AlertKind.DUPLICATE_SUBSCRIPTION, message, subject=subject(account))
             own.duplicate_known = True
             return
+
+
+def existing(accounts: Iterable[Account], plan: Plan) -> Account | None:
+    """The live subscription to this plan's product with which a customer should carry on."""
+
+    def rank(account: Account) -> tuple[bool, bool, str]:
+        return account.is_approved, account.plan.id == plan.id, account.subscription.id
+
+    live = (each for each in accounts if each.subscription.status in states.LIVE)
+    same = (each for each in live if each.plan.product_key == plan.product_key)
+    return max(same, key=rank, default=None)
 
 
 def subject(account: Account) -> str:

@@ -33,6 +33,12 @@ def owes(subscription: Subscription) -> bool:
     return subscription.auto_renew or paid_through is None or subscription.due_at < paid_through
 
 
+def may_be_charged(subscription: Subscription) -> bool:
+    """Whether a charge can still come, if only after an approval or a resume."""
+    unstarted = subscription.status is Status.PENDING and subscription.paid_through is None
+    return subscription.status in states.LIVE and (unstarted or owes(subscription))
+
+
 def next_payment_at(subscription: Subscription) -> int | None:
     """The next charge to show. Before the start that is the anchor, if one was chosen."""
     if subscription.status is Status.PENDING and subscription.due_at is None:

@@ -139,9 +139,10 @@ def _start(account: Account) -> None:
 
 
 def _lapses_at(account: Account) -> int | None:
-    pending = account.subscription.status is Status.PENDING
-    lapsed = AuthorizationStatus.LAPSED
-    return 0 if pending and all(a.status is lapsed for a in account.authorizations) else None
+    if account.subscription.status is not Status.PENDING:
+        return None
+    usable = (each for each in account.authorizations if not account.is_outdated(each))
+    return 0 if all(each.status is AuthorizationStatus.LAPSED for each in usable) else None
 
 
 def _try_afresh(account: Account) -> None:

@@ -106,9 +106,8 @@ def insert(tx: Transaction, accounts: Sequence[Account]) -> None:
 def wake(tx: Transaction, now: int, *where: Condition) -> None:
     """Have the worker look at these subscriptions again, because their plan has changed."""
     columns = tables.subscriptions.c
-    asleep = columns.wake_at.is_(None) | (columns.wake_at > now)
     # Locked by ID, as the worker does. An update alone would lock them in any order.
-    chosen = sa.select(columns.id).where(asleep, *where).order_by(columns.id)
+    chosen = sa.select(columns.id).where(*where).order_by(columns.id)
     update = tables.subscriptions.update().values(wake_at=now)
     tx.execute(update.where(columns.id.in_(chosen.with_for_update(key_share=True))))
 

@@ -1,13 +1,16 @@
 """The billing run's queries that span tables."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import sqlalchemy as sa
 
 from merchant.rules.alerts import AlertKind
 from merchant.rules.records import Plan
 from merchant.storage.tables import alerts, attempts, authorizations, payments, plans, subscriptions
-from merchant.storage.transaction import Transaction
+from merchant.storage.transaction import Condition, Transaction
+
+# Spelled as in its partial index, because a database picks that by the query's text.
+IS_DISPUTED = cast(Condition, sa.text("disputed"))
 
 
 class Due(NamedTuple):
@@ -46,8 +49,7 @@ def due(tx: Transaction, now: int) -> dict[str, Due]:
 
 def held_plans(tx: Transaction) -> set[str]:
     """Those for which the gateway has reported another price, and never the plan's own."""
-    # Spelled as in its partial index.
-    disputed = sa.select(payments.c.plan_id).where(sa.text("disputed"))
+    disputed = sa.select(payments.c.plan_id).where(IS_DISPUTED)
     paid_its_price = sa.exists().where(
         payments.c.plan_id == plans.c.id,
         payments.c.amount == plans.c.amount,

@@ -97,6 +97,10 @@ def number(text: str) -> object:
     return int(text) if re.fullmatch(r"-?[0-9]{1,78}", text) else text
 
 
+def yes(text: str) -> object:
+    return {"yes": True, "no": False}.get(text, text)
+
+
 def numbers(text: str) -> list[object]:
     return [number(each) for each in text.replace(",", " ").split()]
 

@@ -71,7 +71,7 @@ def still_holds(done: str, account: Account) -> bool:
     match done:
         case "cancel":
             return subscription.status not in states.LIVE
-        case "reactivate":
+        case "reactivate" | "reused":
             return subscription.status in states.LIVE
         case "pause":
             return subscription.status is Status.PAUSED

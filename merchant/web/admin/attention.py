@@ -1,13 +1,14 @@
 """What needs the operator's hand: the open alerts, and what has not become one yet."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sqlalchemy as sa
 from flask import g
 
 from merchant.context import Context
 from merchant.health.problems import WORKED_OUT, Problem
+from merchant.rules import schedule
 from merchant.rules.alerts import REMEDIES, Alert, AlertKind
 from merchant.rules.alerts import TITLES as ALERT_TITLES
 from merchant.rules.calendar import HOUR
@@ -17,10 +18,11 @@ from merchant.rules.records import (
     Customer,
     Intent,
     IntentStatus,
+    Payment,
     Plan,
     Subscription,
 )
-from merchant.storage import controls, tables
+from merchant.storage import accounts, controls, queries, tables
 from merchant.storage.records import Callback
 from merchant.storage.transaction import Condition, Transaction
 from merchant.web import wording
@@ -39,6 +41,12 @@ TITLES: dict[str, str] = {
     "held": "Payments wait for approval",
 }
 
+_WHY_HELD: dict[schedule.Hold | None, str] = {
+    schedule.Hold.SHORT_PAYMENT: "an earlier payment fell short",
+    schedule.Hold.HIGHER_PRICE: "the payer has yet to approve the higher price",
+    schedule.Hold.AUTO_PAY_LIMIT: "above the auto-pay limit",
+}
+
 
 @dataclass(frozen=True)
 class Item:
@@ -47,6 +55,8 @@ class Item:
     subject: str = ""
     subscription_id: str | None = None
     batch: Batch | None = None
+    mispriced: tuple[Plan, int] | None = None  # with what the gateway charged for it
+    payment: Payment | None = None
 
 
 @dataclass(frozen=True)
@@ -67,7 +77,7 @@ class Concern:
 
 def gather(context: Context, tx: Transaction) -> list[Concern]:
     now = context.clock.now()
-    found = [*_alerts(tx, _problems(context)), *_set_aside(tx), *_delayed(tx, now), *_held(tx)]
+    found = [*_alerts(tx, _problems(context)), *_set_aside(tx), *_delayed(tx, now), *_held(tx, now)]
     urgency = {kind: place for place, kind in enumerate(TITLES)}
     return sorted(found, key=lambda concern: urgency.get(concern.kind, len(urgency)))
 
@@ -104,12 +114,27 @@ def _alerts(tx: Transaction, problems: list[Problem]) -> Iterator[Concern]:
 
 
 def _item(tx: Transaction, alert: Alert) -> Item:
+    if alert.kind is AlertKind.PRICE_MISMATCH:
+        return _mispriced(tx, alert)
     subscription_id, batch = alert.subscription_id, None
     if alert.kind is AlertKind.OUTCOME_UNKNOWN:
         batch = tx.get(Batch, alert.subject)
     elif alert.kind is AlertKind.ROW_MISMATCH and (row := tx.get(Authorization, alert.subject)):
         subscription_id = row.subscription_id
     return Item(alert.message, alert.raised_at, alert.subject, subscription_id, batch)
+
+
+def _mispriced(tx: Transaction, alert: Alert) -> Item:
+    """The alert is about a subscription's payment, or about a plan that is overpaid unheld."""
+    item = Item(alert.message, alert.raised_at, alert.subject, alert.subscription_id)
+    own = tables.payments.c.subscription_id == alert.subject
+    for payment in tx.find(Payment, queries.IS_DISPUTED, own, order_by=[tables.payments.c.id]):
+        mispriced = tx.require(Plan, payment.plan_id), payment.amount
+        return replace(item, mispriced=mispriced, payment=payment)
+    plan = tx.get(Plan, alert.subject)
+    if plan and plan.overpaid_amount:
+        return replace(item, mispriced=(plan, plan.overpaid_amount))
+    return item
 
 
 def _set_aside(tx: Transaction) -> Iterator[Concern]:
@@ -128,13 +153,15 @@ def _delayed(tx: Transaction, now: int) -> Iterator[Concern]:
     late = bill_at <= now - DELAYED_AFTER
     if not (found := tx.find(Subscription, late, order_by=[bill_at], limit=SHOWN)):
         return
-    held = controls.current_hold(tx) is not None
+    held, held_plans = controls.current_hold(tx) is not None, queries.held_plans(tx)
     rows = tx.find_in(Authorization, "id", [each.authorization_id for each in found])
     pay_times = {row.subscription_id: row.next_pay_time or 0 for row in rows}
     items = []
     for each in found:
         if held:
             cause = "billing is on hold"
+        elif each.plan_id in held_plans:
+            cause = "its plan is held until the price is settled"
         elif (wait := pay_times[each.id] - now) > 0:
             cause = f"the gateway allows the next charge in {wording.span(wait)}"
         elif each.backoffs:
@@ -150,17 +177,16 @@ def _delayed(tx: Transaction, now: int) -> Iterator[Concern]:
     yield Concern("delayed", remedy, _count(tx, late), items)
 
 
-def _held(tx: Transaction) -> Iterator[Concern]:
+def _held(tx: Transaction, now: int) -> Iterator[Concern]:
     held = intent_is(IntentStatus.REQUIRES_ACTION)
     if found := tx.find(Intent, held, limit=SHOWN):
-        items = [
-            Item(
-                "an earlier payment fell short" if each.tx_hash else "above the auto-pay limit",
-                each.created_at,
-                subscription_id=each.subscription_id,
-            )
-            for each in found
-        ]
+        owners = tx.find_in(Subscription, "id", {each.subscription_id for each in found})
+        by_id = {each.subscription.id: each for each in accounts.load(tx, owners, now)}
+        items = []
+        for each in found:
+            why = schedule.reason_to_hold(by_id[each.subscription_id], each)
+            cause = _WHY_HELD.get(why, "it is about to be released")
+            items.append(Item(cause, each.created_at, subscription_id=each.subscription_id))
         remedy = "Open the subscription, and approve the payment or cancel."
         yield Concern("held", remedy, _count(tx, held), items)
 

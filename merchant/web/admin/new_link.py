@@ -20,6 +20,7 @@ OPTIONS: dict[str, forms.Reader] = {
     "auto_pay_limit": str,
     "auto_renew": lambda text: text != "no",
     "return_url": str,
+    "if_subscribed": str,
 }
 
 
@@ -29,7 +30,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         problem = None
         if request.method == "POST":
             try:
-                return redirect(url_for(".subscription", id=_create(context), done="created"), 303)
+                return redirect(_create(context), 303)
             except forms.REFUSALS as error:
                 problem = forms.problem_of(error)
         with context.database.read() as tx:
@@ -40,16 +41,19 @@ def add_routes(admin: Blueprint, context: Context) -> None:
 
 
 def _create(context: Context) -> str:
+    """Returns the page of the subscription, which is the customer's present one if there is one."""
     # A new customer is stored before the gateway hears of it. Its email finds it on a second try.
     with context.database.write() as tx:
         customer = _customer(tx, context.clock.now())
         values = forms.filled(OPTIONS) | {"customer_id": customer.id}
+        values.setdefault("if_subscribed", "reuse")
         new = parsing.parse(inputs.NewSubscription, values)
         subscribing.usable_plan(tx, new.plan_id)
-    account = subscribing.draft_subscription(context, new)
+    draft = subscribing.draft_subscription(context, new)
     with context.database.write() as tx:
-        subscribing.store_subscription(tx, account)
-    return account.subscription.id
+        account = subscribing.store_subscription(tx, draft).account
+    done = "reused" if account.is_approved else "created"
+    return url_for(".subscription", id=account.subscription.id, done=done)
 
 
 def _customer(tx: Transaction, now: int) -> Customer:

@@ -22,6 +22,9 @@ TERMS: dict[str, forms.Reader] = {
     "over_quota": str,
     "features": forms.lines,
     "activate_on": str,
+    "on_unpaid": str,
+    "one_trial_per_wallet": forms.yes,
+    "customer_can_pause": forms.yes,
 }
 FIXED: dict[str, forms.Reader] = {
     "id": str,
@@ -109,6 +112,8 @@ def _form(
     values = {name: getattr(terms, name, None) for name in TERMS} | {
         "retry_days": ", ".join(map(str, terms.retry_days)),
         "features": "\n".join(terms.features),
+        "one_trial_per_wallet": "yes" if terms.one_trial_per_wallet else "no",
+        "customer_can_pause": "yes" if terms.customer_can_pause else "no",
         "currency": "USDT",
         "interval_unit": "month",
         "interval_count": 1,

@@ -5,7 +5,7 @@ import logging
 from flask import Blueprint, abort, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
-from merchant import inputs, webhooks
+from merchant import inputs, pricing, webhooks
 from merchant.context import Context
 from merchant.jobs import tracking
 from merchant.rules.alerts import NOT_DISMISSIBLE, AlertKind
@@ -27,6 +27,9 @@ DONE = {
     "dismiss-callbacks": "The callbacks are dismissed.",
     "release-batch": "The batch is released, and what is still due will be charged again.",
     "replay-webhooks": "Everything that the endpoint has not received is queued.",
+    "accept-payment": "The payment is accepted, and pays for its period.",
+    "accept-price": "The plan has the gateway's price. If it rose, each payer has to approve it.",
+    "retire-plan": "The plan is retired. Its subscriptions end when their paid time does.",
     "dismiss": "The alert is dismissed.",
 }
 AFTER_RESTORE = (
@@ -107,6 +110,14 @@ def _apply(tx: Transaction, action: str, subject: str, now: int) -> None:
             tx.execute(
                 deliveries.update().where(*missed).values(status="pending", next_attempt_at=now)
             )
+        case "accept-payment":
+            pricing.accept_payment(tx, subject, now)
+        case "accept-price":
+            pricing.accept_price(tx, subject, forms.read(inputs.Price, {"amount": str}).amount, now)
+        case "retire-plan":
+            if request.form.get("checked") != "yes":
+                raise InvalidValue(None, "confirm that all its subscriptions are to be cancelled")
+            pricing.retire_plan(tx, subject, now)
         case "dismiss":
             if (kind := request.form.get("kind", "")) not in set(AlertKind):
                 raise InvalidValue("kind", "is not a kind of alert")

@@ -24,6 +24,10 @@ from merchant.web.standing import standing, still_holds
 PAGE_SIZE = 25
 DONE = {
     "created": "The link is ready. Send it to the customer.",
+    "reused": (
+        "The customer already has this subscription, so no other was made. Send them the portal"
+        " link, or change the plan below."
+    ),
     "cancel": "Cancelled. No new charge will be sent.",
     "pause": "Paused.",
     "resume": "Resumed.",

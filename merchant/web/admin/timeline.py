@@ -72,9 +72,11 @@ def _payment(payment: Payment, plan: Plan) -> Entry:
     if payment.source != "callback":
         how = "Imported" if payment.source == "import" else "Found by polling"
         note = f"{how}, and booked at the plan's amount."
-    elif payment.amount < plan.amount:
+    elif payment.amount < plan.amount and payment.intent_id is None:
         note = f"Less than the plan's {wording.money(plan.amount, plan)}, so it bought nothing."
-    tone: Tone = "warn" if payment.amount < plan.amount else "good"
+    elif payment.amount != plan.amount:
+        note = f"The plan's price is {wording.money(plan.amount, plan)}."
+    tone: Tone = "good" if payment.amount == plan.amount else "warn"
     at, order = payment.created_at, _order(payment.id)
     return Entry("payment", at, order, title, tone, note, plan, [payment.tx_hash])
 

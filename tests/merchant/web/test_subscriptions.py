@@ -219,7 +219,7 @@ def test_a_new_link_shows_its_qr_code_and_reuses_the_customer(world, operator):
     form.press("Create link", email="fir@example.com")
     form.press("Create link", customer_id=made["customer_id"])
     owners = [each["customer_id"] for each in world.get("/subscriptions")["data"]]
-    assert owners == [made["customer_id"]] * 3
+    assert owners == [made["customer_id"]]
 
 
 def test_a_new_link_that_fails_makes_no_subscription_and_no_second_customer(world, operator):
