@@ -8,7 +8,7 @@ from sandbox.chains.tron_wire import TRIGGER, Json, write_address
 
 SUN_PER_TRX = 10**6
 # One bit for each kind of transaction. These are a new account's, contract calls among them.
-OPERATIONS = bytes.fromhex("7fff1fc0033e03".ljust(64, "0"))
+OPERATIONS = bytes.fromhex("7fff1fc0033ec30f".ljust(64, "0"))
 # A real network shares these totals out among all that is staked, so its rates move.
 TOTALS: dict[Resource, int] = {"energy": 180_000_000_000, "bandwidth": 43_200_000_000}
 PER_STAKED_TRX: dict[Resource, int] = {"energy": 10, "bandwidth": 2}

@@ -34,11 +34,17 @@ HISTORY = {
     "gettransactioninfobyblocknum",
 }
 CLOSED = "this API is closed because this node is a lite fullnode"
+NOT_PROTOBUF = (
+    "class com.google.protobuf.InvalidProtocolBufferException : While parsing a protocol message, "
+    "the input ended unexpectedly in the middle of a field.  This could mean either that the input "
+    "has been truncated or that an embedded message misreported its own length."
+)
 WITNESS = bytes(19) + b"\x01"
 FAILURES = {
     "REVERT": "REVERT opcode executed",
-    "OUT_OF_ENERGY": "Not enough energy for 'SSTORE' operation executing",
-    "OUT_OF_TIME": "CPU timeout for 'SSTORE' operation executing",
+    "OUT_OF_ENERGY": "Not enough energy for 'SSTORE' operation executing: "
+    "curInvokeEnergyLimit[{energy}], curOpEnergy[5000], usedEnergy[{energy}]",
+    "OUT_OF_TIME": "Already Time Out",
 }
 
 
@@ -76,7 +82,7 @@ def create_app(node: TronNode, services: Collection[str] = SERVICES) -> Flask:
     @app.route("/<any(wallet, walletsolidity):service>/<name>", methods=["GET", "POST"])
     def serve(service: str, name: str) -> Response:
         if service not in services:
-            abort(404)
+            abort(405 if request.method == "POST" else 404)
         solid = service == "walletsolidity"
         endpoint = (ON_BOTH if solid else ON_BOTH | ON_WALLET).get(name) or abort(404)
         if node.lite and name in HISTORY:
@@ -86,9 +92,16 @@ def create_app(node: TronNode, services: Collection[str] = SERVICES) -> Flask:
             with node.lock:
                 node.catch_up()
                 reply = endpoint(_Request(node, body, node.solid if solid else node.head))
-        except (AttributeError, DecodeError, LookupError, TypeError, ValueError) as error:
+        except DecodeError:
+            return jsonify(Error=NOT_PROTOBUF)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
             return jsonify(Error=f"class java.lang.IllegalArgumentException : {error}")
-        return jsonify(reply if name == "broadcasthex" else without_defaults(reply))
+        if name == "broadcasthex":
+            return jsonify(reply)
+        reply = without_defaults(reply)
+        if name == "triggerconstantcontract" and "transaction" in reply:
+            reply["transaction"].setdefault("visible", False)  # it is not protobuf's field
+        return jsonify(reply)
 
     return app
 
@@ -109,7 +122,11 @@ def _broadcast_hex(asked: _Request) -> Json:
         asked.node.broadcast(transaction)
     except Refused as error:
         reply |= {"result": False, "code": error.code, "message": str(error)}
-    return reply | {"transaction": json.dumps(without_defaults(transaction.to_json(False)))}
+    # Here the call stays encoded, and the ID and `raw_data_hex` are not repeated.
+    shown, packed = transaction.to_json(False), transaction.trigger.SerializeToString()
+    shown["raw_data"]["contract"][0]["parameter"]["value"] = packed.hex()
+    del shown["txID"], shown["raw_data_hex"]
+    return reply | {"transaction": json.dumps(without_defaults(shown))}
 
 
 def _call(asked: _Request) -> tuple[bytes, bytes, bytes]:
@@ -131,6 +148,7 @@ def _trigger_constant(asked: _Request) -> Json:
         ref_block_bytes=solid.id[6:8].hex(),
         ref_block_hash=solid.id[8:16].hex(),
         expiration=asked.node.head.timestamp + 60_000,
+        timestamp=asked.node.head.timestamp,
     )
     status = {"ret": [{} if outcome.ok else {"ret": "FAILED"}], "visible": asked.visible}
     return {
@@ -187,14 +205,14 @@ def _block_json(asked: _Request, block: Block | None, detail: bool = True) -> Js
     header = {
         "number": block.number,
         "txTrieRoot": bytes(32).hex(),
-        "witness_address": write_address(WITNESS, asked.visible),
+        "witness_address": block.number and write_address(WITNESS, asked.visible),
         "parentHash": block.parent.hex(),
         "version": block.number and 32,
         "timestamp": block.timestamp,
     }
     return {
         "blockID": block.id.hex(),
-        "block_header": {"raw_data": header, "witness_signature": bytes(65).hex()},
+        "block_header": {"raw_data": header, "witness_signature": block.number and bytes(65).hex()},
         "transactions": [_transaction_json(asked, done) for done in block.executed if detail],
     }
 
@@ -236,7 +254,7 @@ def _info_json(asked: _Request, block: Block, done: Executed) -> Json:
         },
         "log": [_log_json(log, asked.visible) for log in done.outcome.logs],
         "result": failure and "FAILED",
-        "resMessage": failure and asked.text(failure),
+        "resMessage": failure and asked.text(failure.format(energy=done.energy)),
     }
 
 
@@ -276,7 +294,7 @@ def _contract(asked: _Request) -> Json:
     return {
         "origin_address": write_address(origin.address, asked.visible),
         "contract_address": write_address(address, asked.visible),
-        "bytecode": code.hex(),  # a real node gives the creation code here
+        "bytecode": asked.node.creation_code[address].hex(),
         "consume_user_resource_percent": origin.caller_percent,
         "origin_energy_limit": origin.energy_limit,
         "code_hash": keccak(code).hex(),
@@ -285,10 +303,11 @@ def _contract(asked: _Request) -> Json:
 
 def _contract_info(asked: _Request) -> Json:
     contract = _contract(asked)
-    return contract and {"smart_contract": contract, "runtimecode": contract["bytecode"]}
+    code = asked.node.machine.code(asked.address("value"))
+    return contract and {"smart_contract": contract, "runtimecode": code.hex()}
 
 
-ON_BOTH: dict[str, Callable[[_Request], object]] = {
+ON_BOTH: dict[str, Callable[[_Request], Json | list[Json]]] = {
     "triggerconstantcontract": _trigger_constant,
     "estimateenergy": _estimate_energy,
     "getnowblock": lambda asked: _block_json(asked, asked.top),
@@ -299,7 +318,7 @@ ON_BOTH: dict[str, Callable[[_Request], object]] = {
     "gettransactioninfobyblocknum": _infos_of_block,
     "getaccount": _account,
 }
-ON_WALLET: dict[str, Callable[[_Request], object]] = {
+ON_WALLET: dict[str, Callable[[_Request], Json | list[Json]]] = {
     "broadcasttransaction": _broadcast_transaction,
     "broadcasthex": _broadcast_hex,
     "getchainparameters": _chain_parameters,

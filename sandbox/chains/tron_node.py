@@ -18,6 +18,10 @@ from sandbox.errors import SandboxError
 MAX_FEE_LIMIT = 15_000 * 10**6
 MAX_BYTES = 500 * 1024
 RESULT_BYTES = 64  # what java-tron adds to a transaction's size for its result
+CPU_TIMEOUT = (
+    "class org.tron.core.vm.program.Program$OutOfTimeException : "
+    "CPU timeout for 'SSTORE' operation executing"
+)
 
 
 class Refused(SandboxError):
@@ -65,6 +69,8 @@ class TronNode:
         self.permissions: dict[bytes, dict[int, bytes | Permission]] = defaultdict(dict)
         self.lite = False  # a lite node closes its look-ups of history
         self.simulates = True  # java-tron's vm.supportConstant
+        self.has_peers = True  # a node without any takes no broadcast
+        self.slow_code: bytes | None = None  # a contract with this code always runs out of time
 
         self.lock = threading.RLock()
         self.machine = machine
@@ -74,6 +80,7 @@ class TronNode:
         self.mined: dict[bytes, tuple[Block, Executed]] = {}
         self.resources = Resources()
         self.origins: dict[bytes, Origin] = {}  # by contract
+        self.creation_code: dict[bytes, bytes] = {}
         self._clock = clock
         self._solid_depth = solid_depth
         self._held = False
@@ -191,6 +198,7 @@ class TronNode:
             self._seal(timestamp)
             self.solid = self.head
             self.origins[outcome.created] = Origin(owner)
+            self.creation_code[outcome.created] = code
             return outcome.created
 
     def include(self, sender: bytes, contract: bytes, data: bytes) -> Executed:
@@ -211,16 +219,23 @@ class TronNode:
                 raise Refused("CONTRACT_VALIDATE_ERROR", "Smart contract is not exist.")
             if not self.simulates:
                 raise Refused("CONTRACT_VALIDATE_ERROR", "this node does not support constant")
+            if self.machine.code(contract) == self.slow_code:
+                raise Refused("OTHER_ERROR", CPU_TIMEOUT)
             call = Call(sender, contract, data)
             outcome = self.machine.simulate(call, at.timestamp // 1000, at.version)
             return outcome, outcome.gas_used - call.intrinsic_gas
 
     def broadcast(self, transaction: Transaction) -> None:
         with self.lock:
+            if not self.has_peers:
+                raise Refused("NO_CONNECTION", "No connection.")
             if self.caches_ids:
                 if transaction.id in self._cached:
                     raise Refused("DUP_TRANSACTION_ERROR", "Transaction already exists.")
                 self._cached.add(transaction.id)
+            next_slot = self.head.timestamp + self.block_seconds * 1000
+            if transaction.proto.raw_data.expiration < next_slot:
+                raise _expired()
             self._check_signature(transaction)
             self._check(transaction)
             self.pool[transaction.id] = transaction
@@ -253,8 +268,8 @@ class TronNode:
             raise Refused("TAPOS_ERROR", "Tapos check error.")
         if (size := transaction.proto.ByteSize()) > MAX_BYTES:
             raise Refused("TOO_BIG_TRANSACTION_ERROR", f"Too big transaction, the size is {size}")
-        if not now + self.block_seconds * 1000 <= raw.expiration <= now + DAY_MS:
-            raise Refused("TRANSACTION_EXPIRATION_ERROR", "Transaction expired")
+        if not now < raw.expiration <= now + DAY_MS:
+            raise _expired()
         if transaction.id in self.pool or transaction.id in self.mined:
             raise Refused("DUP_TRANSACTION_ERROR", "Dup transaction.")
         if transaction.owner not in self.balances:
@@ -293,14 +308,16 @@ class TronNode:
         percent = origin.caller_percent
         allowance += min(offered, allowance * (100 - percent) // percent) if percent else offered
 
-        before = self.machine.version
-        ran = self._execute_free(transaction, timestamp)
-        result, outcome, energy = ran.result, ran.outcome, ran.energy
-        if self._timeouts or energy > allowance:
-            result = "OUT_OF_TIME" if self._timeouts else "OUT_OF_ENERGY"
-            outcome, energy = Outcome(False, b"", 0), allowance
+        if self._timeouts or self.machine.code(transaction.contract) == self.slow_code:
             self._timeouts = max(self._timeouts - 1, 0)
-            self.machine.rewind(before)
+            result, outcome, energy = "OUT_OF_TIME", Outcome(False, b"", 0), allowance
+        else:
+            before = self.machine.version
+            ran = self._execute_free(transaction, timestamp)
+            result, outcome, energy = ran.result, ran.outcome, ran.energy
+            if energy > allowance:
+                result, outcome, energy = "OUT_OF_ENERGY", Outcome(False, b"", 0), allowance
+                self.machine.rewind(before)
 
         shared = min(energy * (100 - percent) // 100, offered)
         own = min(energy - shared, staked)
@@ -341,6 +358,10 @@ def _by_resource(amounts: dict[str, int]) -> list[tuple[Resource, int]]:
 
 def _block_id(number: int, content: bytes) -> bytes:
     return number.to_bytes(8) + hashlib.sha256(content).digest()[8:]
+
+
+def _expired() -> Refused:
+    return Refused("TRANSACTION_EXPIRATION_ERROR", "Transaction expired")
 
 
 def _invalid(problem: str) -> Refused:

@@ -120,7 +120,16 @@ class RemoteTronChain:
             self._confirm(txid)
 
     def send(self, sender: Wallet, builder: str, **fields: object) -> Json:
-        """Have the node build a transaction, then sign it and see it mined.
+        """Broadcast a transaction, and see it mined with success."""
+        transaction = self.broadcast(sender, builder, **fields)
+        if self._unmined is None:
+            self._confirm(transaction["txID"])
+        else:
+            self._unmined.append(transaction["txID"])
+        return transaction
+
+    def broadcast(self, sender: Wallet, builder: str, **fields: object) -> Json:
+        """Have the node build a transaction, then sign and broadcast it.
 
         Signing what a node offers is safe only because test wallets hold nothing.
         """
@@ -132,10 +141,6 @@ class RemoteTronChain:
         signed = transaction | {"signature": [signature.to_bytes().hex()]}
         if not (reply := self.post("wallet/broadcasttransaction", **signed)).get("result"):
             raise SandboxError(f"the TRON node refused {builder}: {_complaint(reply)}")
-        if self._unmined is None:
-            self._confirm(transaction["txID"])
-        else:
-            self._unmined.append(transaction["txID"])
         return transaction
 
     def info(self, txid: str) -> Json:

@@ -30,7 +30,7 @@ def test_each_of_two_ports_serves_only_its_own_paths():
             for url in (chain.url, chain.solidity_url)
             for service in ("wallet", "walletsolidity")
         ]
-    assert statuses == [200, 404, 404, 200]
+    assert statuses == [200, 405, 405, 200]
 
 
 def test_staked_energy_pays_first_and_trx_burns_for_the_rest(tron):
