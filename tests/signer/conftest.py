@@ -1,3 +1,5 @@
+"""Rigs on anvil and the TRON stand-in, or under `scripts/test-nodes` on the real nodes."""
+
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -6,6 +8,7 @@ import pytest
 
 from paycycle.clock import SystemClock
 from sandbox.chains import evm_chain, tron_chain
+from tests.nodes import real
 from tests.signer.rig import GWEI, Rig
 from tests.tools import require
 
@@ -26,8 +29,13 @@ def anvil():
 
 
 @pytest.fixture
-def evm(anvil):
+def evm(request, tmp_path):
     """Makes rigs on anvil, and leaves it mining with an empty pool for the next test."""
+    if real.GETH:
+        with real.geth_chain(tmp_path / "geth") as chain, ExitStack() as stack:
+            yield lambda *args, **options: _with_its_key(Rig(chain, stack, *args, **options))
+        return
+    anvil = request.getfixturevalue("anvil")
     with ExitStack() as stack:
         yield lambda *args, **options: Rig(anvil, stack, *args, **options)
     anvil.rpc("anvil_dropAllTransactions")
@@ -39,7 +47,7 @@ def evm(anvil):
 @pytest.fixture
 def tron_clock():
     """The stand-in's time stands still until a test moves it, so nothing expires by chance."""
-    return StoppedClock(int(time.time()))
+    return real.WaitingClock() if real.TRON else StoppedClock(int(time.time()))
 
 
 @pytest.fixture
@@ -47,13 +55,34 @@ def tron(tron_clock):
     """Makes rigs. With `two_ports`, `rig.chain.solidity_url` alone serves /walletsolidity."""
     with ExitStack() as stack:
 
-        def make(*args, two_ports=False, **options):
+        def on_the_stand_in(*args, two_ports=False, **options):
             chain = tron_chain(tron_clock, block_seconds=0.02, solid_depth=2, two_ports=two_ports)
             return Rig(stack.enter_context(chain), stack, *args, **options)
 
-        yield make
+        def on_java_tron(*args, two_ports=False, **options):
+            urls = () if two_ports else (stack.enter_context(real.one_url()), None)
+            chain = real.JavaTronChain(*urls)
+            with chain.together():
+                return _with_its_key(Rig(chain, stack, *args, **options))
+
+        yield on_java_tron if real.TRON else on_the_stand_in
+
+
+def _with_its_key(rig):
+    rig.chain.wallets[rig.biller.address] = rig.biller
+    return rig
 
 
 @pytest.fixture(params=["evm", "tron"])
 def either(request):
     return request.getfixturevalue(request.param)
+
+
+def pytest_collection_modifyitems(items):
+    """Mark each test with the nodes that it uses, by which `scripts/test-nodes` selects."""
+    for item in items:
+        used = set(getattr(item, "fixturenames", ()))
+        if "either" in used:
+            used.add(item.callspec.params["either"])
+        for family in used & {"evm", "tron"}:
+            item.add_marker(f"on_{family}")

@@ -1,0 +1,1 @@
+"""Billing through real go-ethereum and java-tron nodes. See docs/real-nodes.md."""

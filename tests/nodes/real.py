@@ -1,0 +1,207 @@
+"""Real nodes behind the controls that the tests use on anvil and the TRON stand-in.
+
+`scripts/test-nodes` names the nodes in the environment. A test that asks for a control which a
+real node does not have is skipped at that point, with the control's name.
+"""
+
+import os
+import time
+from collections import defaultdict
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import pytest
+import requests
+from eth_account import Account
+from flask import Flask, Response, request
+
+from paycycle.clock import SystemClock
+from paycycle.serving import Server
+from sandbox.chains import EvmChain
+from sandbox.chains.rpc import Rpc, RpcError, to_hex
+from sandbox.chains.tron_accounts import (
+    PER_STAKED_TRX,
+    SUN_PER_TRX,
+    permissions_json,
+    permissions_of,
+)
+from sandbox.chains.tron_remote import RemoteTronChain, hexed
+from scripts.real_nodes import environment
+from scripts.real_nodes.geth import run_geth
+from scripts.real_nodes.geth_controls import controls
+from scripts.real_nodes.java_tron import LENDER, parameters
+from tests.tools import wait_until
+
+GETH = os.environ.get(environment.GETH)
+TRON = os.environ.get(environment.TRON)
+TRON_SOLIDITY = os.environ.get(environment.TRON_SOLIDITY)
+NO_SUCH_METHOD = -32601
+LONGEST_WAIT_SECONDS = 120
+
+
+class _GethRpc(Rpc):
+    def __call__(self, method, *params):
+        try:
+            return super().__call__(method, *params)
+        except RpcError as error:
+            if error.code == NO_SUCH_METHOD:
+                pytest.skip(f"geth has no {method}")
+            raise
+
+
+class GethChain(EvmChain):
+    def __init__(self, geth, url, rpc):
+        super().__init__(url, rpc, SystemClock(), 1)
+        self.geth = geth
+        self.wallets = {}  # by address: those whose coins a test may take away
+
+    def set_native_balance(self, address, wei):
+        held = int(self.rpc("eth_getBalance", to_hex(address), "latest"), 16)
+        if wei >= held:
+            return super().set_native_balance(address, wei)
+        price = int(self.rpc("eth_gasPrice"), 16)
+        transfer = {
+            "chainId": self.network_id,
+            "nonce": int(self.rpc("eth_getTransactionCount", to_hex(address), "pending"), 16),
+            "to": self.format(self.owner.address),
+            "value": held - wei - 21_000 * price,
+            "gas": 21_000,
+            "gasPrice": price,
+        }
+        signed = Account.sign_transaction(transfer, self.wallets[address].key)
+        return self.rpc("eth_sendRawTransaction", to_hex(signed.raw_transaction))
+
+
+@contextmanager
+def geth_chain(folder, *flags, **options):
+    """A new geth on a new chain, mining each transaction at once as anvil does."""
+    with (
+        run_geth(Path(GETH), folder, *flags, **options) as geth,
+        controls(geth) as url,
+        closing(_GethRpc(url)) as rpc,
+    ):
+        geth.mine()
+        yield GethChain(geth, url, rpc)
+
+
+class JavaTronChain(RemoteTronChain):
+    def __init__(self, url=TRON, solidity_url=TRON_SOLIDITY):
+        super().__init__(url, solidity_url, SystemClock())
+        self.shifted = None
+        self.wallets = {self.owner.address: self.owner}  # by address: those that a test may act for
+        self.node = _TronControls(self)
+
+    def set_native_balance(self, address, sun):
+        held = self.native_balance(address)
+        if sun > held:
+            self.transfer(self.owner, address, sun - held)
+        elif sun < held:
+            # Lent bandwidth pays for the transfer, so that the account's free bytes stay.
+            with self.together():
+                self.node.lend(address, "bandwidth", 300)
+                self.transfer(self.wallets[address], self.owner.address, held - sun)
+
+
+class _TronControls:
+    """What `TronNode` offers to tests, as far as transactions can bring it about."""
+
+    def __init__(self, chain):
+        vars(self).update(_chain=chain, _lent=defaultdict(int), permissions=_Accounts(chain))
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return pytest.skip(f"java-tron has no {name}")
+
+    def __setattr__(self, name, value):
+        pytest.skip(f"java-tron's {name} cannot be set")
+
+    @property
+    def energy_price(self):
+        return parameters(self._chain)["getEnergyFee"]
+
+    def stake(self, address, **amounts):
+        """To the node's accounting, what is lent and what is staked are the same."""
+        if not self._chain.post("wallet/getaccount", address=hexed(address)):
+            self._chain.transfer(self._chain.owner, address, 1)
+        for resource, amount in amounts.items():
+            self.lend(address, resource, amount - self._lent[address, resource])
+            self._lent[address, resource] = amount
+
+    def delegate(self, giver, receiver, **amounts):
+        self.stake(receiver, **amounts)
+
+    def lend(self, address, resource, amount):
+        if amount:
+            self._chain.send(
+                LENDER,
+                "delegateresource" if amount > 0 else "undelegateresource",
+                receiver_address=hexed(address),
+                resource=resource.upper(),
+                balance=abs(amount) * SUN_PER_TRX // PER_STAKED_TRX[resource],
+            )
+
+    def share_energy(self, contract, caller_percent, limit=10_000_000):
+        chain, where = self._chain, {"contract_address": hexed(contract)}
+        chain.send(
+            chain.owner, "updatesetting", consume_user_resource_percent=caller_percent, **where
+        )
+        chain.send(chain.owner, "updateenergylimit", origin_energy_limit=limit, **where)
+
+
+class _Accounts(dict):
+    def __init__(self, chain):
+        self._chain = chain
+
+    def __missing__(self, owner):
+        return self.setdefault(owner, _Permissions(self._chain, owner))
+
+
+class _Permissions(dict):
+    def __init__(self, chain, owner):
+        self._chain, self._owner = chain, owner
+
+    def __setitem__(self, number, permission):
+        super().__setitem__(number, permission)
+        wanted = permissions_of(self._owner, self)
+        if sorted(wanted) != [0, *range(2, len(wanted) + 1)]:
+            pytest.skip("java-tron numbers an account's permissions itself")
+        shown = permissions_json(dict(sorted(wanted.items())), visible=False)
+        owner = {k: v for k, v in shown["owner_permission"].items() if v}
+        wallet = self._chain.wallets[self._owner]
+        actives = shown["active_permission"]
+        self._chain.send(wallet, "accountpermissionupdate", owner=owner, actives=actives)
+
+
+class WaitingClock:
+    """Where a test moves the stand-in's time forward a little, this waits for as long."""
+
+    @property
+    def seconds(self):
+        return int(time.time())
+
+    @seconds.setter
+    def seconds(self, then):
+        if not 0 <= then - self.seconds <= LONGEST_WAIT_SECONDS:
+            pytest.skip("java-tron's time cannot be moved")
+        wait_until(lambda: self.seconds >= then, LONGEST_WAIT_SECONDS + 5)
+
+    def now(self):
+        return self.seconds
+
+
+@contextmanager
+def one_url():
+    """The node's two ports behind one URL, as a provider serves them."""
+    app = Flask(__name__)
+
+    @app.post("/<service>/<name>")
+    def forward(service, name):
+        origin = TRON_SOLIDITY if service == "walletsolidity" else TRON
+        with requests.Session() as session:
+            session.trust_env = False
+            reply = session.post(f"{origin}/{service}/{name}", request.get_data(), timeout=60)
+        return Response(reply.content, reply.status_code, content_type="application/json")
+
+    with Server(app) as server:
+        yield server.url
