@@ -6,6 +6,7 @@ import subprocess
 import threading
 
 import pytest
+import requests
 from tronpy.proto import tron_pb2
 
 from contracts_abi import reference
@@ -69,17 +70,12 @@ def test_tronweb_agrees_on_the_id_and_signer_of_what_is_broadcast(tron, permissi
         owner, rig.biller = rig.biller, Wallet("delegate")
         rig.chain.node.permissions[owner.address][permission_id] = rig.biller.address
         options = {"owner": rig.address, "permission_id": permission_id}
-    views = []
-
-    def keep_the_nodes_view(call):
-        reply = call.forward()
-        views.append(reply["transaction"])
-        return reply | {"txid": "00" * 32}  # which the signer has no reason to believe
-
-    rig.proxy.rules[SEND] = keep_the_nodes_view
+    # The signer has no reason to believe the ID that a node gives.
+    rig.proxy.rules[SEND] = lambda call: call.forward() | {"txid": "00" * 32}
     txid = rig.start(**options).bill([1, 2])["txHash"]
     assert (rig.final()["state"], rig.status()["address"]) == ("confirmed", rig.address)
-    command = [require("node"), "-e", TRONWEB, NODE_MODULES / "tronweb", views[0]]
+    view = requests.post(f"{rig.chain.url}/wallet/gettransactionbyid", json={"value": txid}).text
+    command = [require("node"), "-e", TRONWEB, NODE_MODULES / "tronweb", view]
     assert json.loads(subprocess.check_output(command)) == [txid, "41" + rig.biller.address.hex()]
 
 
