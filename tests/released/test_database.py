@@ -1,17 +1,22 @@
 """A released database or backup opens whole, and billing goes on from it as it would have."""
 
 import sqlite3
+from collections import Counter
 from contextlib import ExitStack, closing
 from pathlib import Path
 from urllib.parse import urlsplit
 
-import psycopg
 import pytest
+import sqlalchemy as sa
 from standardwebhooks import Webhook
 
+from merchant.rules.alerts import AlertKind
+from merchant.rules.records import Grant, Subscription
 from merchant.storage.migrate import REVISIONS
+from merchant.storage.tables import subscriptions
 from tests.merchant import stubs
-from tests.merchant.world import World, on_both_databases
+from tests.merchant.world import World, at, on_both_databases
+from tests.released import crowd
 from tests.released.business import Business
 from tests.released.files import differences, read, read_json
 
@@ -51,14 +56,9 @@ def resume():
 
 @pytest.fixture
 def upgraded(release, new_database, resume):
-    def open_database(backend):
-        url, content = new_database(backend), read(release / backend / "database.gz")
-        if backend == "postgres":
-            lines = [line for line in content.splitlines() if not line.startswith(b"\\")]
-            with psycopg.connect(url) as connection:
-                connection.execute(b"\n".join(lines))
-        else:
-            Path("merchant.db").write_bytes(content)
+    def open_database(backend, prepare=lambda url: None):
+        url = new_database(backend)
+        prepare(crowd.install(release, url))
         return resume(release / backend, url)
 
     return open_database
@@ -119,6 +119,63 @@ def test_database_is_migrated_to_the_newest_revision(upgraded):
     with closing(sqlite3.connect("merchant.db")) as database:
         assert database.execute("SELECT * FROM alembic_version").fetchall() == [(REVISIONS[-1],)]
         assert database.execute("PRAGMA foreign_key_check").fetchall() == []
+
+
+@on_both_databases
+def test_every_subscription_of_a_large_database_gets_its_grants(upgraded, backend):
+    totals = []
+    world = upgraded(backend, lambda url: totals.append(crowd.multiply(url, 5100))).world
+    with world.context.database.read() as tx:
+        originals = len(tx.find(Subscription, ~subscriptions.c.id.contains(".")))
+        alike = Counter(
+            (each.subscription_id.partition(".")[0], each.start, each.end, each.plan_id, each.value)
+            for each in tx.find(Grant)
+        )
+    assert set(alike.values()) == {totals[0] // originals}
+
+
+def test_periods_that_were_paid_ahead_keep_their_own_quotas(release, upgraded):
+    id = read_json(release / "sqlite/outside.json.gz")["stories"]["quota used up"]
+
+    def pay_ahead(url):
+        with sa.create_engine(url, poolclass=sa.NullPool).begin() as connection:
+            statement = "UPDATE subscriptions SET paid_through = ?1, due_at = ?1 WHERE id = ?2"
+            connection.exec_driver_sql(statement, (at("2027-05-10"), id))
+
+    business, seen = upgraded("sqlite", pay_ahead), []
+    for date in ("2027-03-09", "2027-03-10", "2027-04-10"):
+        business.world.go_to(date)
+        now = business["quota used up"]
+        seen.append((now["current_period"]["end"][:10], now["quota"]["remaining"]))
+        assert now["access"]["until"] == "2027-05-10T00:00:00Z"
+    assert seen == [("2027-03-10", 0), ("2027-04-10", 100), ("2027-05-10", 100)]
+
+
+@on_both_databases
+def test_overpaid_plan_bills_on_and_an_underpaid_one_can_be_settled(upgraded, backend):
+    business = upgraded(backend)
+    world = business.world
+    assert world.alerts()[AlertKind.PRICE_MISMATCH].subject == business.stories["underpaid"]
+    world.post("/plans/underpaid/accept_price", amount="45")
+    assert business["underpaid"]["access"]["granted"]
+
+    world.go_to("2027-03-15")
+    business.collect()
+    assert world.alerts()[AlertKind.PRICE_MISMATCH].subject == "overpaid"
+    assert business["overpaid"]["next_payment_at"] == "2027-04-15T00:00:00Z"
+    world.post("/plans/overpaid/accept_price", amount="25")
+    assert AlertKind.PRICE_MISMATCH not in world.alerts()
+
+
+def test_backend_is_told_when_access_from_before_the_upgrade_ends(upgraded):
+    business = upgraded("sqlite")
+    world, stories = business.world, business.stories
+    had_access = {story for story in stories if business[story]["access"]["granted"]}
+    for date in ("2027-02-22", "2027-03-11", "2027-03-31"):
+        world.go_to(date)
+        ended = {e["data"]["id"] for e in world.history("events", type="subscription.access_ended")}
+        lost = {stories[story] for story in had_access if not business[story]["access"]["granted"]}
+        assert set() < lost == ended & {stories[story] for story in had_access}
 
 
 def test_links_and_idempotency_keys_that_were_given_out_still_work(release, upgraded):
