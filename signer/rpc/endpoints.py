@@ -17,7 +17,7 @@ from signer.rpc.link import BadAnswer, Link, Throttled
 
 MAX_MESSAGE = 200
 MAX_DOUBLINGS = 4
-THROTTLE_PAUSE = 0.25
+THROTTLE_PAUSES = (0.25, 0.5, 1.0)  # limits are mostly by the second
 THROTTLE_PATIENCE = 5.0  # how long one call waits for a URL that throttles
 COMPARE_EVERY = (1.0, 60.0)  # heads are compared no more often, and no less while billing
 STANDBY_RETRY = 30.0
@@ -40,7 +40,7 @@ class _Node:
     failures: int = 0
     failed_at: float = 0
     paused_until: float = 0
-    throttled: bool = False
+    throttled: bool = False  # its last failure was a throttled call
     trouble: Trouble | None = None
     seen: tuple[lag.Head, float] | None = None
     behind: Trouble | None = None
@@ -181,7 +181,7 @@ class Endpoints(Generic[Head]):
         except _UNREADABLE:
             raise self._fail(node, self._down(node, "sent a reply that cannot be read")) from None
         if resets:
-            node.failures, node.throttled = 0, False
+            node.failures = 0
         return answer
 
     def _verify(self, node: _Node) -> None:
@@ -231,7 +231,7 @@ class Endpoints(Generic[Head]):
             self.demotions += 1
 
     def _throttle(self, node: _Node, error: Throttled) -> Trouble:
-        pause = error.wait or THROTTLE_PAUSE * 2 ** min(node.failures, MAX_DOUBLINGS)
+        pause = error.wait or THROTTLE_PAUSES[: node.failures + 1][-1]
         node.link.pacer.slow_down(pause)
         remedy = "it is throttling us; set its requests_per_second, or raise its quota"
         node.trouble, node.throttled = self._down(node, str(error), remedy), True

@@ -38,6 +38,15 @@ def edit_blocks(rig, **changes):
     rig.proxy.rules[BLOCK] = rule
 
 
+def pending_count(rig, rule):
+    """Apply `rule` to the count of pending transactions alone."""
+    rig.proxy.rules[COUNT] = lambda c: rule(c) if c.params[1] == "pending" else c.forward()
+
+
+def sent_fields(call):
+    return fields(bytes.fromhex(call.params[0][2:]))
+
+
 def mine(rig, blocks=1):
     for _ in range(blocks):
         rig.chain.rpc("evm_mine")
@@ -52,14 +61,14 @@ def set_base_fee(rig, wei):
     mine(rig)
 
 
-def send_with_our_key(rig, nonce, to=None, data=b""):
+def send_with_our_key(rig, nonce, to=None, data=b"", price=50 * GWEI):
     transaction = {
         "chainId": rig.chain.network_id,
         "nonce": nonce,
         "to": to or rig.biller.address,
         "data": data,
         "gas": 500_000,
-        "gasPrice": 50 * GWEI,
+        "gasPrice": price,
     }
     raw = Account.sign_transaction(transaction, rig.biller.key).raw_transaction
     return rig.chain.rpc(SEND, raw.to_0x_hex())

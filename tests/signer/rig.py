@@ -33,7 +33,10 @@ def toml(value):
 def write_config(path, chains, **top):
     lines = [f"{key} = {toml(value)}" for key, value in {"poll_seconds": 0.02, **top}.items()]
     for chain_id, table in chains.items():
-        lines += [f"[chains.{chain_id}]", *(f"{k} = {toml(v)}" for k, v in table.items())]
+        lines += [
+            f"[chains.{chain_id}]",
+            *(f"{k} = {toml(v)}" for k, v in table.items() if v is not None),
+        ]
     path.write_text("\n".join(lines))
     return path
 
@@ -156,6 +159,11 @@ class Rig:
 
     def alert(self, kind):
         return wait_until(lambda: self.alerts().get(kind), 30)
+
+    def health(self):
+        reply = requests.get(self.url + "/healthz/billing", timeout=60)
+        assert reply.status_code == (503 if reply.json()["problems"] else 200)
+        return reply.json()["problems"]
 
     def rounds(self, name, count=4):
         """Wait until the signer has made a call several more times."""

@@ -2,7 +2,6 @@ import json
 from pathlib import Path
 
 import pytest
-from click.testing import CliRunner
 from eth_account import Account
 
 from contracts_abi.bytecode import IMPLEMENTATION_SLOTS
@@ -10,8 +9,8 @@ from paycycle.config import ConfigError
 from sandbox.chains import Wallet
 from signer import config
 from signer.addresses import EVM, TRON
-from signer.cli import main
 from signer.keys import Keyring
+from tests.signer.commands import doctor, run
 from tests.signer.proxy import HANG_UP
 from tests.signer.rig import user_hash, write_config
 
@@ -23,19 +22,6 @@ PASSWORD = {"SIGNER_KEYSTORE_PASSWORD": "correct horse"}
 def _cheap_keystores(monkeypatch):
     encrypt = Account.encrypt
     monkeypatch.setattr(Account, "encrypt", lambda *args: encrypt(*args, iterations=2))
-
-
-def run(command, env=None, text=None):
-    return CliRunner().invoke(main, command.split(), text, env, catch_exceptions=False)
-
-
-def doctor(rig, extra="", **options):
-    rig.configure(**options)
-    done = run(f"doctor --config signer.toml --json {extra}", rig.env())
-    report = json.loads(done.stdout)
-    assert done.exit_code == (0 if report["ok"] else 1)
-    assert report["ok"] == all(each["status"] != "failed" for each in report["checks"])
-    return {each["check"]: f"{each['status']}: {each['detail']}" for each in report["checks"]}
 
 
 @pytest.mark.parametrize(("family", "form"), [("evm", EVM), ("tvm", TRON)])
@@ -226,3 +212,23 @@ def test_serve_names_a_bad_setting_in_one_line(env, problem):
     done = run("serve --config signer.toml", env)
     assert (done.exit_code, done.stderr.count("\n"), problem in done.stderr) == (1, 1, True)
     assert not any(value in done.stderr for value in env.values())
+
+
+def test_doctor_names_every_missing_value_at_once():
+    unfinished = {"rpc_urls": [""], "network_id": 1, "contract": "", "function": "f"}
+    tables = {139: {"family": "evm", "keystore": "evm.json"}, 136: {"family": "tvm"}}
+    write_config(Path("signer.toml"), {name: each | unfinished for name, each in tables.items()})
+    done = run("doctor --config signer.toml")
+    assert done.exit_code == 1
+    assert done.stderr.count("url: is not set") == done.stderr.count("contract is not set") == 2
+    for missing in ("SIGNER_SECRET", "no keystore evm.json", "chain 136 has no key"):
+        assert missing in done.stderr
+
+
+def test_a_keystore_that_cannot_be_written_leaves_no_file(monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", full)
+    done = run("keys new --family evm --out a.json", PASSWORD)
+    assert (done.exit_code, "No space" in done.stderr, Path("a.json").exists()) == (1, True, False)

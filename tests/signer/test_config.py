@@ -76,12 +76,60 @@ def test_m9_a_file_saved_on_windows_reads_like_a_clean_one(encoding):
     assert config.load(path) == clean
 
 
-def test_an_abi_is_read_as_explorers_and_compilers_give_it():
-    abi, path = reference.load("Billing").abi, Path("abi.json")
-    tron = [entry | {"type": entry["type"].title()} for entry in abi]
-    for document in (abi, {"abi": abi}, {"result": json.dumps(abi)}, {"abi": {"entrys": tron}}):
-        path.write_text(json.dumps(document))
-        assert config.read_abi(path) == abi
+ABI = reference.load("Billing").abi
+TRON_ABI = {"entrys": [entry | {"type": entry["type"].title()} for entry in ABI]}
+ABI_FILES = {
+    "bare": ABI,
+    "Hardhat": {"abi": ABI},
+    "Foundry, large": {"abi": ABI, "ast": "x" * (2 << 20), "metadata": {"output": {"abi": ABI}}},
+    "Etherscan getabi": {"result": json.dumps(ABI)},
+    "Etherscan getsourcecode": {"result": [{"SourceCode": "", "ABI": json.dumps(ABI)}]},
+    "TRON getcontract": {"abi": TRON_ABI},
+    "TRON getcontractinfo": {"smart_contract": {"abi": TRON_ABI}, "runtimecode": "00"},
+    "solc metadata": {"compiler": {}, "output": {"abi": ABI}},
+    "solc combined": {"contracts": {"a.sol:Billing": {"abi": ABI}}},
+    "solc standard": {"contracts": {"a.sol": {"Billing": {"abi": ABI}}}},
+}
+
+
+@pytest.mark.parametrize("kind", ABI_FILES)
+def test_an_abi_is_read_as_explorers_and_compilers_give_it(kind):
+    Path("abi.json").write_text(json.dumps(ABI_FILES[kind]))
+    assert config.read_abi(Path("abi.json")) == ABI
+
+
+def test_a_tron_abi_may_leave_out_names_and_empty_lists():
+    fields = [{"name": "id", "type": "uint256"}, {"type": "address"}]
+    entries = [{"type": "Event", "name": "Paid", "inputs": fields}, {"type": "Error", "name": "No"}]
+    Path("abi.json").write_text(json.dumps({"entrys": entries}))
+    events = {"charged": "Paid", "failed": "", "id_field": "id", "hash_field": ""}
+    assert load(abi="abi.json", events=events).chains[139].events.charged == "Paid"
+
+
+@pytest.mark.parametrize(
+    ("document", "problem"),
+    [
+        ({"result": [{"ABI": "Contract source code not verified"}]}, "has not verified"),
+        ({"bytecode": "00"}, "is not an ABI"),
+        ({"contracts": {"A": {"abi": ABI}, "B": {"abi": ABI}}}, "holds 2 ABIs"),
+    ],
+)
+def test_a_file_with_no_single_abi_is_never_read_as_empty(document, problem):
+    Path("abi.json").write_text(json.dumps(document))
+    with pytest.raises(ConfigError, match=problem):
+        load(abi="abi.json")
+
+
+@pytest.mark.parametrize("given", ["0xaa36a7", " 0XAA36A7 ", "11155111", 11155111])
+def test_a_known_network_gets_its_name_and_coin_however_its_id_is_written(given):
+    chain = load(network_id=given).chains[139]
+    assert (chain.network.name, chain.coins(99_999_288_784 * 10**9)) == ("Sepolia", "99.9992 ETH")
+
+
+def test_a_networks_habits_yield_to_the_configuration():
+    assert load(network_id=137).chains[139].least_tip_gwei == 25
+    chain = load(network_id=137, min_tip_gwei=0, coin="MATIC").chains[139]
+    assert (chain.least_tip_gwei, chain.coins(10**18)) == (0, "1 MATIC")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,121 @@
+"""Nodes that answer, but from the past."""
+
+import pytest
+
+from sandbox.units import DAY
+from signer.reasons import NOT_JUDGED
+from tests.signer.commands import doctor
+from tests.signer.rig import PRICE, results
+from tests.tools import wait_until
+
+
+def shift_time(proxy, seconds):
+    def evm_block(call):
+        block = call.forward()["result"]
+        return call.result(
+            block and block | {"timestamp": hex(int(block["timestamp"], 16) + seconds)}
+        )
+
+    def tron_block(call):
+        block = call.forward()
+        block["block_header"]["raw_data"]["timestamp"] += seconds * 1000
+        return block
+
+    proxy.rules["eth_getBlockByNumber"] = evm_block
+    proxy.rules["wallet/getnowblock"] = proxy.rules["walletsolidity/getnowblock"] = tron_block
+
+
+def before_the_top_up(rig, seconds):
+    """A URL that is `seconds` behind, and still sees payer 1 with an empty wallet."""
+    proxy, height = rig.new_proxy(), rig.chain.height()
+
+    def evm_call(call):
+        call.body["params"][1] = hex(height)
+        return call.forward()
+
+    def tron_call(call):
+        with rig.chain.node.lock:
+            rig.billing.set_balance(rig.payers[1], 0)
+        try:
+            return call.forward()
+        finally:
+            rig.billing.set_balance(rig.payers[1], PRICE)
+
+    shift_time(proxy, -seconds)
+    proxy.rules |= {"eth_call": evm_call, "wallet/triggerconstantcontract": tron_call}
+    proxy.rules["wallet/broadcasthex"] = lambda call: {"result": True, "code": "SUCCESS"}
+    return proxy
+
+
+def topped_up(either, lag):
+    rig = either("all-or-nothing")
+    rig.billing.set_balance(rig.payers[1], 0)
+    stale = before_the_top_up(rig, lag)
+    rig.billing.set_balance(rig.payers[1], PRICE)
+    return rig, stale
+
+
+@pytest.mark.parametrize("lag", [90, 2 * DAY])
+def test_a_url_that_is_behind_gives_way_to_one_that_is_not(either, lag):
+    rig, stale = topped_up(either, lag)
+    rig.start(rpc_urls=[stale.url, rig.proxy.url]).bill([1, 2])
+    assert results(rig.final()) == [("charged", None)] * 2
+    assert "RPC URL 1 is" in rig.alert("node_behind")
+    assert rig.health() == []
+
+    checks = doctor(rig, rpc_urls=[stale.url, rig.proxy.url])
+    assert checks["rpc 1"].startswith("failed: is ")
+    assert checks["rpc 2"].startswith("ok")
+
+
+def test_a_url_that_catches_up_is_used_again(evm):
+    rig, stale = topped_up(evm, DAY)
+    rig.start(rpc_urls=[stale.url, rig.proxy.url]).alert("node_behind")
+    stale.rules.clear()
+    rig.proxy.rules["*"] = lambda call: call.error("gone")
+    wait_until(lambda: rig.post([1]).ok)
+    assert rig.final()["state"] == "confirmed"
+    wait_until(lambda: "node_behind" not in rig.alerts())
+
+
+def test_when_the_good_url_dies_the_one_behind_still_blames_nobody(evm):
+    rig, stale = topped_up(evm, DAY)
+    rig.start(rpc_urls=[stale.url, rig.proxy.url]).alert("node_behind")
+    rig.proxy.rules["*"] = lambda call: call.error("gone")
+    assert rig.refusal([1])["msg"] == "node_down"
+
+
+def test_a_lone_node_that_is_behind_bills_but_blames_no_payer(evm):
+    rig, stale = topped_up(evm, DAY)
+    rig.start(rpc_urls=[stale.url]).bill([1, 2])
+    assert results(rig.final()) == [("skipped", NOT_JUDGED), ("charged", None)]
+    assert "hours old" in rig.alert("node_stale")
+    assert rig.health() == ["node_stale"]
+
+    stale.rules.clear()
+    wait_until(lambda: rig.health() == [])
+
+
+def test_a_chain_that_makes_blocks_on_demand_bills_with_no_alert(evm):
+    rig = evm()
+    shift_time(rig.proxy, -DAY)
+    rig.start().bill([1])
+    assert (rig.final()["state"], rig.alerts()) == ("confirmed", {})
+    assert doctor(rig)["rpc 1"].startswith("warning: its newest block is")
+
+
+def test_an_old_head_on_a_network_with_steady_blocks_is_a_fault(evm):
+    rig = evm()
+    shift_time(rig.proxy, -DAY)
+    rig.proxy.rules["eth_chainId"] = lambda call: call.result("0x1")
+    assert "Ethereum" in rig.start(network_id=1).alert("node_stale")
+    assert doctor(rig, network_id=1)["rpc 1"].startswith("failed: its newest block is")
+
+
+def test_a_url_with_a_block_from_the_future_does_not_outrank_a_sane_one(evm):
+    rig = evm()
+    absurd = rig.new_proxy()
+    shift_time(absurd, 400 * DAY)
+    rig.start(rpc_urls=[absurd.url, rig.proxy.url]).bill([1])
+    assert "RPC URL 1 shows a block from 400 days in the future" in rig.alert("node_behind")
+    assert len(rig.sent()) == 1
