@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import tarfile
 from pathlib import Path
 
 RELEASES = sorted(Path(__file__).with_name("fixtures").glob("*"))
@@ -22,6 +23,13 @@ def read_json(path):
 
 def write_json(path, value):
     write(path, (json.dumps(value, indent=1, ensure_ascii=False) + "\n").encode())
+
+
+def unpack_code(release, folder):
+    with tarfile.open(release / "code.tar.xz") as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            write(folder / member.name, archive.extractfile(member).read())
+    return folder
 
 
 def differences(then, now, path=""):

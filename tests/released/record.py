@@ -19,11 +19,12 @@ def main(checkout, out):
     os.environ["PYTHONPATH"] = str(checkout)
 
     import merchant
-    from tests.released.recorder import books, journal, settings, surface
+    from tests.released.recorder import books, code, journal, settings, surface
 
     if not Path(merchant.__file__).is_relative_to(checkout):
         sys.exit(f"{checkout} does not hold a release of Paycycle")
     out.mkdir(parents=True)
+    code.record(checkout, out)
     for part in (books, journal, settings, surface):
         with TemporaryDirectory() as folder, chdir(folder):
             part.record(out)
