@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections.abc import Iterable
 from enum import StrEnum
 
 log = logging.getLogger(__name__)
@@ -64,6 +65,10 @@ class Trouble(Exception):
         self.kind, self.cause, self.remedy = kind, cause, remedy
 
 
+class Busy(Exception):
+    """Nothing was done, and the same request may succeed later."""
+
+
 class Alerts:
     """One chain's alerts. Each lasts until it is cleared, or for an hour after it was last seen."""
 
@@ -83,6 +88,13 @@ class Alerts:
             cleared = [kind for kind in kinds if self._seen.pop(kind, None)]
         for kind in cleared:
             log.info("alert cleared", extra={"chain": self._chain_id, "alert": kind})
+
+    def replace(self, kinds: set[Kind], found: Iterable[Trouble | None]) -> None:
+        """Report what a check has found, and clear the other kinds that it looks for."""
+        troubles = [each for each in found if each]
+        for trouble in troubles:
+            self.report(trouble)
+        self.clear(*kinds - {each.kind for each in troubles})
 
     def active(self) -> dict[Kind, str]:
         since = time.monotonic() - LAPSE_SECONDS

@@ -2,37 +2,30 @@
 
 import logging
 import sqlite3
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 from flask import Flask, Response, jsonify, request
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from werkzeug.exceptions import HTTPException, RequestEntityTooLarge
 
 from paycycle import xpay
-from signer import billing, controls, health, protocol, reasons, status, voids
-from signer.alerts import Trouble
+from signer import billing, controls, envelope, health, protocol, status, voids
 from signer.batches import Batch, State, Withdrawal
-from signer.chain import NotPossible
 from signer.journal import Journal
 from signer.lane import Lane
-from signer.rpc.endpoints import Stopping
+from signer.reading import routes
 from signer.settings import Settings
 
 log = logging.getLogger(__name__)
 
-MAX_BODY_BYTES = 512 << 10
 MAX_REASON = 200
-TOLERANCE_SECONDS = 60
 
 
 def create_app(
     settings: Settings, journal: Journal, lanes: Mapping[int, Lane], repeat_guard_seconds: float
 ) -> Flask:
-    app = Flask(__name__, static_folder=None)
-    app.config["MAX_CONTENT_LENGTH"] = MAX_BODY_BYTES
-    app.before_request(lambda: _authenticate(settings))
+    app = envelope.new_app(settings)
     registry = CollectorRegistry()
     registry.register(status.Metrics(list(lanes.values())))
 
@@ -45,14 +38,21 @@ def create_app(
         return journal.mark and {"id": journal.mark.run_id, "sequence": journal.mark.sequence}
 
     def success(data: object) -> Response:
-        return jsonify(code=1, msg="success", description=None, data=data, journal=mark())
+        return envelope.success(data, journal=mark())
 
     def lane_of(chain_id: int) -> Lane:
         if lane := lanes.get(chain_id):
             return lane
-        raise protocol.BadRequest(f"chainId {chain_id} is not among {', '.join(map(str, lanes))}")
+        raise protocol.unknown_chain(chain_id, lanes)
 
-    app.register_error_handler(Exception, lambda error: _refuse(error, journal, show))
+    @app.errorhandler(Exception)
+    def refuse(error: Exception) -> tuple[Response, int]:
+        if isinstance(error, sqlite3.DatabaseError) and journal.failure:
+            return envelope.refuse(health.unwritable(journal.failure))
+        taken_by = show(error.batch) if isinstance(error, billing.Conflict) else None
+        return envelope.refuse(error, taken_by)
+
+    routes.register(app, {id: lane.reader for id, lane in lanes.items()}, success)
 
     @app.post("/PayTool/<any(EVM, TVM):family>/signSubscription")
     def sign_subscription(family: str) -> Response:
@@ -135,76 +135,16 @@ def create_app(
     @app.get("/healthz")
     def healthz() -> Response:
         with suppress(xpay.SignatureError):
-            _verify(settings)
+            envelope.verify(settings)
             return jsonify(status="ok", journal=mark())
         return jsonify(status="ok")
 
     @app.get("/healthz/billing")
     def billing_health() -> tuple[Response, int]:
-        problems = health.problems(lanes.values())
-        return jsonify(
-            status="failing" if problems else "ok", problems=problems
-        ), 503 if problems else 200
+        return envelope.health(health.problems(lanes.values()))
 
     return app
 
 
-def _authenticate(settings: Settings) -> None:
-    if request.endpoint in ("healthz", "billing_health"):
-        return
-    if request.endpoint == "metrics" and settings.metrics_token:
-        given = request.headers.get("Authorization", "")
-        if xpay.same_secret(given, f"Bearer {settings.metrics_token}"):
-            return
-    _verify(settings)
-
-
-def _verify(settings: Settings) -> None:
-    # The path as it was sent and signed, before any decoding.
-    path, body = request.environ["REQUEST_URI"], request.get_data()
-    xpay.verify(
-        settings.secret, request.headers, request.method, path, body, tolerance=TOLERANCE_SECONDS
-    )
-
-
 def _body() -> dict[str, Any]:
     return protocol.parse_object(request.get_data() or b"{}")
-
-
-def _refuse(
-    error: Exception, journal: Journal, show: Callable[[Batch], object]
-) -> tuple[Response, int]:
-    if isinstance(error, sqlite3.DatabaseError) and journal.failure:
-        error = health.unwritable(journal.failure)
-    text = str(error)
-    data: object = None
-    match error:
-        case protocol.BadRequest():
-            code, name = 400, "bad_request"
-        case xpay.SignatureError():
-            code, name = 401, "unauthorized"
-        case controls.NoSuchBatch():
-            code, name = 404, "not_found"
-        case NotPossible():
-            code, name = 409, "conflict"
-        case billing.Conflict():
-            code, name, data = 409, "conflict", show(error.batch)
-        case billing.TooManyItems():
-            code, name, data = 413, "too_many_items", {"batchSize": error.batch_size}
-        case RequestEntityTooLarge():
-            code, name, text = 413, "too_large", f"the body is over {MAX_BODY_BYTES >> 10} KiB"
-        case billing.Busy():
-            code, name = 503, "busy"
-        case Stopping():
-            code, name, text = 503, "busy", "the signer is stopping"
-        case Trouble():
-            code, name, text = 503, error.kind, reasons.ours(text)
-        case HTTPException():
-            code, name = error.code or 500, error.name.lower().replace(" ", "_")
-            text = error.description or error.name
-        case _:
-            log.error("request failed", exc_info=error)
-            code, name, text = 500, "internal_error", "the signer failed; see its log"
-    if code != 404:
-        log.info("request refused", extra={"status": code, "path": request.path, "cause": text})
-    return jsonify(code=0, msg=name, description=text, data=data), code

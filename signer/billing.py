@@ -5,7 +5,7 @@ import uuid
 from typing import NamedTuple
 
 from signer import isolation, reasons
-from signer.alerts import Kind, Trouble
+from signer.alerts import Busy, Kind, Trouble
 from signer.batches import Batch, Item, Result, State
 from signer.chain import Draft, FewerFit, Reverted, TooHeavy
 from signer.lane import Lane
@@ -44,10 +44,6 @@ class TooManyItems(Exception):
     def __init__(self, count: int, batch_size: int) -> None:
         super().__init__(f"the batch has {count} items, and the most is {batch_size}")
         self.batch_size = batch_size
-
-
-class Busy(Exception):
-    """Nothing was signed, and the same request may succeed later."""
 
 
 def replay(request: Request, earlier: Batch) -> Batch:

@@ -121,6 +121,7 @@ class ChainConfig(_Section):
     events: EventNames | None = None
     token: str | None = None
     spender: str | None = None
+    multicall: str | None = None
     keystore: Path | None = None
     batch_size: int = Field(ge=1, le=MAX_BATCH_SIZE)
     confirmations: int | None = Field(default=None, ge=1, le=1000)
@@ -146,7 +147,7 @@ class ChainConfig(_Section):
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
 
-    @field_validator("contract", "token", "spender", "owner", check_fields=False)
+    @field_validator("contract", "token", "spender", "multicall", "owner", check_fields=False)
     @classmethod
     def _address(cls, text: str) -> str:
         address = cls.form.parse(text)
@@ -250,8 +251,13 @@ class Config:
 FAMILIES: dict[str, type[ChainConfig]] = {"evm": EvmConfig, "tvm": TronConfig}
 
 
-def load(path: Path, *, only: int | None = None, learning: bool = False) -> Config:
-    """`only` leaves other chains unread. With `learning`, an empty contract is the zero address."""
+def load(
+    path: Path, *, only: int | None = None, learning: bool = False, watching: bool = False
+) -> Config:
+    """`only` leaves other chains unread. With `learning`, an empty contract is the zero address.
+
+    With `watching`, a chain needs no function, and its spender will do for a contract.
+    """
     file = validate(_File, read_toml(path), str(path))
     folder = path.absolute().parent
     chains: dict[int, ChainConfig] = {}
@@ -260,6 +266,12 @@ def load(path: Path, *, only: int | None = None, learning: bool = False) -> Conf
         if only is not None and name != str(only):
             continue
         source = f"{path} [chains.{name}]"
+        if watching:
+            table = {
+                "function": "",
+                **table,
+                "contract": table.get("contract") or table.get("spender", ""),
+            }
         has_contract = bool(str(table.get("contract", "")).strip())
         if not has_contract and not learning:
             problems.append(f"{source}: contract is not set; {LEARN_CONTRACT}")

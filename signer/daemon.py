@@ -20,6 +20,10 @@ from signer.evm.wallet import Wallet
 from signer.journal import Journal, sole_signer
 from signer.journal.history import History
 from signer.lane import MAX_REQUESTS, Lane
+from signer.reading.evm import EvmSource
+from signer.reading.reader import Reader
+from signer.reading.source import Source
+from signer.reading.tron import TronSource
 from signer.rpc.link import MAX_REPLY_BYTES
 from signer.settings import Settings
 from signer.tracker import Tracker
@@ -43,17 +47,20 @@ def open_lane(config: Config, chain_id: int, key: bytes, journal: Journal) -> It
     redact = Redactor(config.secrets())
     with outbound.Session(max_bytes=MAX_REPLY_BYTES) as session:
         chain: Chain
+        source: Source
         if isinstance(options, EvmConfig):
             wallet = Wallet(key, options.network_id, contract)
             history = _history(journal, chain_id, options, wallet.address)
             node = evm_node.Node(options, session, poll, redact)
             chain = evm_chain.EvmChain(options, contract, wallet, node, history, poll)
+            source = EvmSource(options, node)
         else:
             assert isinstance(options, TronConfig)
             history = _history(journal, chain_id, options, tron_chain.address_of(options, key))
             tron = tron_node.Node(options, session, poll, redact)
             chain = tron_chain.TronChain(options, contract, key, tron, history, poll)
-        yield Lane(chain_id, options, contract, chain, history)
+            source = TronSource(tron)
+        yield Lane(chain_id, options, contract, chain, Reader(options, source), history)
 
 
 def _history(journal: Journal, chain_id: int, options: ChainConfig, address: str) -> History:
@@ -93,10 +100,9 @@ def _check_scopes(journal: Journal, lanes: Mapping[int, Lane]) -> None:
         if chain_id not in lanes or lanes[chain_id].scope != scope:
             names = ", ".join(row["request_id"] for row in journal.open_summary(chain_id)[:20])
             raise ConfigError(
-                f"chain {chain_id} has open batches ({names}) from {scope.account}:"
-                " keep its network, key,"
-                " contract, function and arguments as they were until those are final, or give"
-                " them up with `paycycle-signer forget --config`"
+                f"chain {chain_id} has open batches ({names}) from {scope.account}: keep its"
+                " network, key, contract, function and arguments as they were until those are"
+                " final, or give them up with `paycycle-signer forget --config`"
             )
 
 

@@ -26,15 +26,11 @@ def check(lane: Lane) -> Reading:
     endpoints = lane.chain.endpoints
     reading = lane.reading = lane.chain.read_account()
     lane.require_contract()
-    found = [*reading.troubles, low_balance(lane, reading)]
-    if behind := endpoints.behind():
-        found.append(Trouble(Kind.NODE_BEHIND, "; ".join(map(str, behind))))
+    found = [*reading.troubles, low_balance(lane, reading), endpoints.behind()]
     # On a chain that makes blocks on demand an old head is no news, until it costs a verdict.
     if lane.config.network.steady or Kind.NODE_STALE in lane.alerts.active():
         found.append(endpoints.staleness())
-    for trouble in filter(None, found):
-        lane.alerts.report(trouble)
-    lane.alerts.clear(*_OF_THE_CHECK - {trouble.kind for trouble in found if trouble})
+    lane.alerts.replace(_OF_THE_CHECK, found)
     return reading
 
 

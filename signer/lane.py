@@ -15,6 +15,7 @@ from signer.config import ChainConfig
 from signer.contract import Contract
 from signer.journal import Journal, Scope
 from signer.journal.history import History
+from signer.reading.reader import Reader
 from signer.rpc.endpoints import Stopping
 from signer.sizing import BatchSize
 
@@ -25,12 +26,19 @@ MAX_REQUESTS = 8
 
 class Lane:
     def __init__(
-        self, chain_id: int, config: ChainConfig, contract: Contract, chain: Chain, history: History
+        self,
+        chain_id: int,
+        config: ChainConfig,
+        contract: Contract,
+        chain: Chain,
+        reader: Reader,
+        history: History,
     ) -> None:
         self.chain_id = chain_id
         self.config = config
         self.contract = contract
         self.chain = chain
+        self.reader = reader
         self.history = history
         self.journal: Journal = history.journal
         self.scope = Scope(history.account, f"{config.contract}:{contract.call.encode([]).hex()}")

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+MULTICALL3 = "0xcA11bde05977b3631167028862bE2a173976CA11"
+
 
 class Network(NamedTuple):
     name: str
@@ -12,6 +14,7 @@ class Network(NamedTuple):
     min_tip_gwei: int = 0
     l1_gas: bool = False  # Arbitrum takes the cost of posting to Ethereum out of the gas limit
     l1_fee: bool = False  # the OP stack charges it on top of the gas
+    multicall: str | None = MULTICALL3  # where it would be; the reader looks for its code
 
 
 _KNOWN = {
@@ -29,9 +32,9 @@ _KNOWN = {
     ("evm", 84532): Network("Base Sepolia", "ETH", l1_fee=True),
     ("evm", 10): Network("Optimism", "ETH", l1_fee=True),
     ("evm", 11155420): Network("Optimism Sepolia", "ETH", l1_fee=True),
-    ("tvm", 0x2B6653DC): Network("TRON", "TRX"),
-    ("tvm", 0xCD8690DC): Network("TRON Nile", "TRX"),
-    ("tvm", 0x94A9059E): Network("TRON Shasta", "TRX"),
+    ("tvm", 0x2B6653DC): Network("TRON", "TRX", multicall="TEazPvZwDjDtFeJupyo7QunvnrnUjPH8ED"),
+    ("tvm", 0xCD8690DC): Network("TRON Nile", "TRX", multicall=None),
+    ("tvm", 0x94A9059E): Network("TRON Shasta", "TRX", multicall=None),
 }
 
 
@@ -39,7 +42,7 @@ def look_up(family: str, network_id: int) -> Network:
     if known := _KNOWN.get((family, network_id)):
         return known
     if family == "tvm":
-        return Network(f"TRON network {network_id:#x}", "TRX", public=False)
+        return Network(f"TRON network {network_id:#x}", "TRX", public=False, multicall=None)
     return Network(f"EVM network {network_id}", "ETH", public=False, steady=False)
 
 

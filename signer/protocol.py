@@ -3,7 +3,7 @@
 import json
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from contracts_abi.call import Pair
@@ -18,6 +18,10 @@ _HASH = re.compile(r"(?:0[xX])?([0-9a-fA-F]{64})")
 
 class BadRequest(Exception):
     pass
+
+
+def unknown_chain(chain_id: int, known: Iterable[int]) -> BadRequest:
+    return BadRequest(f"chainId {chain_id} is not among {', '.join(map(str, known))}")
 
 
 def request_id(value: object) -> str:

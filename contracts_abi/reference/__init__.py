@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-Name = Literal["Billing", "Token", "QuietToken"]
+Name = Literal["Billing", "Token", "QuietToken", "Multicall"]
 
 SOURCES = Path(__file__).parent
 COMPILED = SOURCES / "compiled"

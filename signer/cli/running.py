@@ -15,10 +15,16 @@ from signer.cli.options import DEFAULT_PORT, as_json, config_file, env_file, pas
 @config_file
 @click.option("--host", default="127.0.0.1", show_default=True)
 @click.option("--port", type=click.IntRange(0, 65535), default=DEFAULT_PORT, show_default=True)
+@click.option("--watch-only", is_flag=True, help="Load no key, and only read for the merchant.")
 @env_file
 @password_file
 def serve(
-    path: Path, host: str, port: int, env_file: Path | None, password_file: Path | None
+    path: Path,
+    host: str,
+    port: int,
+    watch_only: bool,
+    env_file: Path | None,
+    password_file: Path | None,
 ) -> None:
     """Run the signer until SIGTERM or Ctrl-C."""
     from paycycle import logs
@@ -28,18 +34,24 @@ def serve(
     from signer.settings import Settings
 
     env = read_env(env_file)
-    settings, loaded = validate(Settings, env), config.load(path)
+    settings, loaded = validate(Settings, env), config.load(path, watching=watch_only)
+    secrets = [settings.secret, settings.metrics_token or "", *loaded.secrets()]
+    if watch_only:
+        from signer.reading.watch_only import run
 
-    from signer import daemon
-    from signer.keys import Keyring
+        running = run(loaded, settings, host, port)
+    else:
+        from signer import daemon
+        from signer.keys import Keyring
 
-    keyring = Keyring(env, password_file)
-    keys = {chain_id: keyring.key(chain_id, chain) for chain_id, chain in loaded.chains.items()}
-    tokens = [settings.secret, settings.metrics_token or ""]
-    logs.configure([*tokens, *keyring.secrets, *loaded.secrets()])
+        keyring = Keyring(env, password_file)
+        keys = {chain_id: keyring.key(chain_id, chain) for chain_id, chain in loaded.chains.items()}
+        secrets += keyring.secrets
+        running = daemon.run(loaded, settings, keys, host, port)
+    logs.configure(secrets)
     gc.freeze()  # or each full collection walks the chain libraries, and stalls every request
     stop = prompt_stop_signal()
-    with daemon.run(loaded, settings, keys, host, port):
+    with running:
         stop.wait()
 
 

@@ -94,6 +94,18 @@ def _status_from_files(path: Path, env_file: Path | None, password_file: Path | 
 
 
 def _print_chain(chain: dict[str, Any]) -> None:
+    rows: list[tuple[str, object]] = [("network", chain.get("network", "unknown"))]
+    if chain.get("watchOnly"):
+        rows += [("watch only", "reads funds, and bills nothing"), ("spender", chain["spender"])]
+    else:
+        rows += _billing_rows(chain)
+    rows += [("ALERT", f"{alert['kind']}: {alert['message']}") for alert in chain["alerts"]]
+    click.echo(f"chain {chain['chainId']} ({chain['family']})")
+    for name, value in rows:
+        click.echo(f"  {name:<13}{value}".rstrip())
+
+
+def _billing_rows(chain: dict[str, Any]) -> list[tuple[str, object]]:
     """The signer that answered may be of the first release, which sends fewer fields."""
 
     def coins(units: str | None) -> str:
@@ -101,8 +113,7 @@ def _print_chain(chain: dict[str, Any]) -> None:
             return "unknown"
         return show_amount(int(units), chain["nativeDecimals"], chain.get("coin", "")).strip()
 
-    rows = [
-        ("network", chain.get("network", "unknown")),
+    rows: list[tuple[str, object]] = [
         ("address", chain["address"]),
         ("contract", chain["contract"]),
         ("balance", coins(chain["balance"])),
@@ -120,8 +131,5 @@ def _print_chain(chain: dict[str, Any]) -> None:
         ("batch size", chain["batchSize"]),
         ("open batches", chain["openBatches"]),
         *(("", f"{b['requestId']}  {b['age']} s  {b['error'] or ''}") for b in chain["open"]),
-        *(("ALERT", f"{alert['kind']}: {alert['message']}") for alert in chain["alerts"]),
     ]
-    click.echo(f"chain {chain['chainId']} ({chain['family']})")
-    for name, value in rows:
-        click.echo(f"  {name:<13}{value}".rstrip())
+    return rows

@@ -39,6 +39,7 @@ class Mined(NamedTuple):
 class Receipt(NamedTuple):
     hash: str
     block: BlockRef
+    sender: bytes
     succeeded: bool
     gas_used: int
     gas_price: int | None
@@ -147,8 +148,8 @@ class Node:
     def suggested_tip(self) -> int | None:
         return self._if_able("eth_maxPriorityFeePerGas", [], _number)
 
-    def call(self, call: Call) -> bytes:
-        return self._execute("eth_call", call, ["latest"], _bytes)
+    def call(self, call: Call, block: str = "latest") -> bytes:
+        return self._execute("eth_call", call, [block], _bytes)
 
     def estimate(self, call: Call) -> int:
         return self._execute("eth_estimateGas", call, [], _number)
@@ -286,6 +287,7 @@ def _receipt(receipt: Any) -> Receipt | None:
     return Receipt(
         hash=receipt["transactionHash"].lower(),
         block=BlockRef(_count(receipt["blockNumber"]), receipt["blockHash"].lower()),
+        sender=_bytes(receipt.get("from") or ""),
         succeeded={0: False, 1: True}[_number(receipt["status"])],
         gas_used=_number(receipt["gasUsed"]),
         gas_price=_optional(_number)(receipt.get("effectiveGasPrice")),

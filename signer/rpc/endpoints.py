@@ -12,7 +12,7 @@ from paycycle.logs import Redactor
 from signer import networks
 from signer.alerts import Kind, Trouble
 from signer.config import ChainConfig
-from signer.rpc import lag
+from signer.rpc import lag, priority
 from signer.rpc.link import BadAnswer, Link, Throttled
 
 MAX_MESSAGE = 200
@@ -81,7 +81,7 @@ class Endpoints(Generic[Head]):
 
     def ask(self, question: Callable[[Link], Answer]) -> Answer:
         """`question` also parses the reply, so that a malformed one counts against its node."""
-        deadline = time.monotonic() + THROTTLE_PATIENCE
+        deadline = time.monotonic() + min(THROTTLE_PATIENCE, priority.time_left())
         if any(node.behind for node in self._nodes) and not any(self._usable()):
             self.compare()  # one may have caught up
         candidates = self._nodes
@@ -113,7 +113,8 @@ class Endpoints(Generic[Head]):
         """Read every URL's head, and pass over those that are behind until they catch up."""
         if len(self._nodes) == 1:
             return
-        with self._comparing:
+        # As billing's calls, since billing waits for this lock.
+        with priority.as_billing(), self._comparing:
             if time.monotonic() - self._compared_at < COMPARE_EVERY[0]:
                 return
             answered = [node for node in self._nodes if self._is_rested(node) and self._look(node)]
@@ -123,12 +124,13 @@ class Endpoints(Generic[Head]):
                     self._judge(node)
             self._compared_at = time.monotonic()
 
-    def behind(self) -> list[Trouble]:
-        return [node.behind for node in self._nodes if node.behind]
+    def behind(self) -> Trouble | None:
+        found = [str(node.behind) for node in self._nodes if node.behind]
+        return Trouble(Kind.NODE_BEHIND, "; ".join(found)) if found else None
 
-    def staleness(self) -> Trouble | None:
+    def staleness(self, head: Head | None = None) -> Trouble | None:
         """Set if even the best URL's newest block is old, so that its state cannot be trusted."""
-        head = self.head()
+        head = head or self.head()
         if not lag.is_stale(head, self._config.max_lag_seconds):
             return None
         message = (
@@ -174,6 +176,7 @@ class Endpoints(Generic[Head]):
         except outbound.Aborted:
             raise Stopping from None
         except outbound.CallFailed as error:
+            priority.time_left()  # if that is what cut the call, the node is not at fault
             cause = "connection failed" if "connect" in str(error) else str(error)
             raise self._fail(node, self._down(node, cause)) from None
         except BadAnswer as error:
@@ -238,6 +241,9 @@ class Endpoints(Generic[Head]):
         return self._rest(node, pause)
 
     def _fail(self, node: _Node, trouble: Trouble) -> Trouble:
+        if priority.is_yielding():  # it may fail on a large read alone, and bill well
+            node.trouble, node.throttled = trouble, False
+            return trouble
         # One failure may be chance, so the pauses begin with the second.
         pause = self._pause * 2 ** min(node.failures - 1, MAX_DOUBLINGS) if node.failures else 0
         node.trouble, node.throttled, node.verified = trouble, False, False

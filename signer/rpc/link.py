@@ -8,6 +8,7 @@ import requests
 
 from paycycle import outbound
 from signer.config import Endpoint
+from signer.rpc import priority
 from signer.rpc.pacing import Pacer
 
 MAX_REPLY_BYTES = 32 << 20  # a full block of the busiest chains, with room to spare
@@ -46,8 +47,9 @@ class Link:
 
     def post(self, url: str, body: object) -> requests.Response:
         self.pacer.wait()
+        timeout = min(self._timeout, priority.time_left())
         response = self._session.post(
-            url, json=body, headers=self.endpoint.headers, timeout=self._timeout
+            url, json=body, headers=self.endpoint.headers, timeout=timeout
         )
         status = response.status_code
         if status in (403, 429, 503):

@@ -5,11 +5,14 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from signer.rpc import priority
+
 HEADROOM = 1.1  # calls that leave evenly do not arrive evenly
 SLOWDOWN = 1.5
 FIRST_GAP = 0.25  # the most that a single refusal can teach
 MAX_GAP = 1.0
 HALF_LIFE = 20.0
+QUIET_GAPS = 3  # how long billing has to be quiet before a reading may take a turn
 
 
 class Pacer:
@@ -21,13 +24,24 @@ class Pacer:
         self._lock = threading.Lock()
         self._recent: deque[float] = deque([float("-inf")], maxlen=1000)
         self._learned, self._learned_at, self._half_life = 0.0, float("-inf"), HALF_LIFE
+        self._billing_at = float("-inf")
 
     def wait(self) -> None:
+        yielding = priority.is_yielding()
+        while (
+            yielding
+            and (delay := self._billing_at + QUIET_GAPS * self._gap() - time.monotonic()) > 0
+        ):
+            self._sleep(min(delay, priority.time_left()))
+        if not yielding:
+            self._billing_at = time.monotonic()
         # Held while sleeping, so that threads which wake late cannot leave together.
         with self._lock:
             if (delay := self._recent[-1] + self._gap() - time.monotonic()) > 0:
                 self._sleep(delay)
             self._recent.append(time.monotonic())
+        if not yielding:
+            self._billing_at = time.monotonic()
 
     def slow_down(self, penalty: float) -> None:
         """A call was throttled, and has to wait `penalty` seconds."""

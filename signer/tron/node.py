@@ -63,10 +63,13 @@ class Node:
 
         return self._ask("walletsolidity/getblockbynum", {"num": number}, _optional(parse))
 
-    def info(self, txid: str, *, solid: bool) -> replies.Info | None:
+    def info(self, txid: str, *, solid: bool, any_kind: bool = False) -> replies.Info | None:
         """None says only that this node has no record now."""
 
         def parse(reply: Json) -> replies.Info | None:
+            if any_kind:  # only a contract call's receipt has a result
+                result = "FAILED" if reply.get("result") == "FAILED" else "SUCCESS"
+                reply["receipt"] = {"result": result, **reply.get("receipt", {})}
             return replies.info(reply) if reply.get("id", txid) == txid else None
 
         path = f"{'walletsolidity' if solid else 'wallet'}/gettransactioninfobyid"

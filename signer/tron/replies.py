@@ -33,6 +33,7 @@ class Simulation(NamedTuple):
 class Info(NamedTuple):
     result: str
     block: int
+    block_time: int  # in milliseconds
     fee: int
     output: bytes
     logs: list[Log]
@@ -101,6 +102,7 @@ def info(reply: Json) -> Info:
     return Info(
         result=receipt["result"],
         block=_amount(reply, "blockNumber"),
+        block_time=_amount(reply, "blockTimeStamp"),
         fee=_amount(reply, "fee"),
         output=_output(reply, "contractResult"),
         logs=_logs(reply.get("log", [])),

@@ -72,9 +72,9 @@ def test_every_setting_in_the_source_is_listed():
 def test_every_route_state_and_metric_is_listed():
     app = create_app(Settings(SIGNER_SECRET="s" * 32), None, {}, 0)
     routes = {
-        f"{method} {re.sub('<any.*>', family, rule.rule)}".replace(
-            "<request_id>", "{requestId}"
-        ).replace("<int:chain_id>", "{chainId}")
+        f"{method} {re.sub('<any.*>', family, rule.rule)}".replace("<request_id>", "{requestId}")
+        .replace("<int:chain_id>", "{chainId}")
+        .replace("<tx_hash>", "{hash}")
         for rule in app.url_map.iter_rules()
         for method in rule.methods - {"HEAD", "OPTIONS"}
         for family in ("EVM", "TVM")

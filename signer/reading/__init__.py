@@ -1,0 +1,1 @@
+"""Reading payers' funds and a transaction's transfers for the merchant. It needs no key."""
