@@ -68,7 +68,6 @@ class Courier:
                 self._threads[id].start()
         if turn.forced:
             self.join()
-        set_aside.report_resting(context, turn, "delivery")
 
     def join(self) -> None:
         for thread in self._threads.values():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from merchant.context import Context
 from merchant.gateway.errors import GatewayError
-from merchant.jobs import signer_questions, tracking
+from merchant.jobs import set_aside, signer_questions, tracking
 from merchant.jobs.turn import Turn
 from merchant.rules import attempts
 from merchant.rules.alerts import AlertKind
@@ -29,6 +29,7 @@ from merchant.signer_client import (
     SignerError,
 )
 from merchant.storage import accounts, controls
+from merchant.storage.outages import is_outage
 from merchant.storage.queries import Due
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,9 @@ TAKEOVER_SECONDS = 2
 class Candidate(NamedTuple):
     ours: Due
     row: Chargeable
+
+
+Claimed = tuple[Batch, Request]
 
 
 def send_chain(context: Context, turn: Turn, candidates: list[Candidate]) -> None:
@@ -73,7 +77,7 @@ class _Sender:
             self.turn.checkpoint()
             signer = self.context.signer
             mark = signer.mark() if isinstance(signer, PaycycleSigner) else None
-            if claimed := self._claim(chunk, mark):
+            if claimed := self._claim_what_can_be(chunk, mark):
                 self._send(*claimed, chunk)
 
     def _goes_alone(self, candidate: Candidate) -> bool:
@@ -111,7 +115,25 @@ class _Sender:
                 chunk.append(self.queue.popleft())
             return chunk
 
-    def _claim(self, chunk: list[Candidate], mark: Mark | None) -> tuple[Batch, Request] | None:
+    def _claim_what_can_be(self, chunk: list[Candidate], mark: Mark | None) -> Claimed | None:
+        """If the claim fails, takes out of `chunk` each charge that also fails by itself."""
+        try:
+            claimed = self._claim(chunk, mark)
+        except Exception as error:
+            if is_outage(error) or isinstance(error, GatewayError):
+                raise
+            for each in chunk:
+                with set_aside.on_failure(self.turn, each.ours.subscription_id):
+                    self._claim([each], mark, trial=True)
+            chunk[:] = [c for c in chunk if c.ours.subscription_id not in self.turn.resting]
+            claimed = self._claim(chunk, mark) if chunk else None
+        for each in chunk:
+            self.turn.resting.pop(each.ours.subscription_id, None)
+        return claimed
+
+    def _claim(
+        self, chunk: list[Candidate], mark: Mark | None, *, trial: bool = False
+    ) -> Claimed | None:
         """Claimed under lock and just before sending, so a stop stored until now is obeyed."""
         context, batch_id, items = self.context, new_id("bat"), []
         extra = self._extra(chunk[0].ours.plan, batch_id)
@@ -129,6 +151,9 @@ class _Sender:
                 batch = self._batch(batch_id, len(items), now, mark)
                 if items:
                     tx.add(batch)
+            if trial:
+                tx.flush()
+                tx.connection.rollback()
         request = Request(batch_id, self.plan.chain_id, self.plan.chain_family, items, extra)
         return (batch, request) if items else None
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 from merchant.context import Context
-from merchant.jobs.turn import CHUNK, Turn
+from merchant.jobs.turn import Turn
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.storage.outages import is_outage
 from merchant.storage.tables import alerts
@@ -17,25 +17,17 @@ RETRY_SECONDS = 60
 MOST_ALERTED = 50
 
 
-def work_through(
-    context: Context,
-    turn: Turn,
-    noun: str,
-    ids: Sequence[str],
-    work: Callable[[Sequence[str]], object],
-    size: int = CHUNK,
-) -> None:
+def work_through(turn: Turn, ids: Sequence[str], work: Callable[[Sequence[str]], object]) -> None:
     """For a job that polls. A record on which `work` raises is left alone for a minute."""
     skipped = {id: turn.resting[id] for id in resting(turn).intersection(ids)}
-    failed = turn.in_chunks([id for id in ids if id not in skipped], work, size)
+    failed = turn.in_chunks([id for id in ids if id not in skipped], work)
     turn.resting.clear()
     turn.resting.update(skipped | dict.fromkeys(failed, time.monotonic() + RETRY_SECONDS))
-    report(context, noun, turn.resting)
 
 
 @contextmanager
 def on_failure(turn: Turn, id: str) -> Iterator[None]:
-    """For a job that takes records one by one, and leaves out those that are `resting`."""
+    """For a job that takes records one by one. One that polls leaves out the `resting` ones."""
     try:
         yield
     except Exception as error:
@@ -52,10 +44,10 @@ def resting(turn: Turn) -> set[str]:
     return {id for id, until in turn.resting.copy().items() if until > now}
 
 
-def report_resting(context: Context, turn: Turn, noun: str) -> None:
-    """Goes with `on_failure`. A record that has long been free to fail again has gone."""
+def report_resting(context: Context, turn: Turn, noun: str, started_at: float) -> None:
+    """After a run. A record that has long been free to fail again, and has not, is gone."""
     for id, until in turn.resting.copy().items():
-        if until < time.monotonic() - RETRY_SECONDS:
+        if until < started_at - RETRY_SECONDS:
             turn.resting.pop(id, None)
     report(context, noun, turn.resting.copy())
 

@@ -19,4 +19,4 @@ def advance_subscriptions(context: Context, turn: Turn) -> None:
     with context.database.read() as tx:
         awake = subscriptions.c.wake_at <= context.clock.now()
         ids = sorted(tx.execute(sa.select(subscriptions.c.id).where(awake)).scalars())
-    set_aside.work_through(context, turn, "subscription", ids, advance)
+    set_aside.work_through(turn, ids, advance)

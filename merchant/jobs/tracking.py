@@ -7,7 +7,7 @@ from collections import defaultdict
 import sqlalchemy as sa
 
 from merchant.context import Context
-from merchant.jobs import signer_questions
+from merchant.jobs import set_aside, signer_questions
 from merchant.jobs.turn import Turn
 from merchant.rules import attempts, outcomes
 from merchant.rules.alerts import Alert, AlertKind
@@ -31,8 +31,10 @@ def track_batches(context: Context, turn: Turn) -> None:
     with context.database.read() as tx:
         stopped = signer_questions.stopped(tx)
         due = tx.find(Batch, _is_due(context, stopped, math.inf if turn.forced else time.time()))
-    trouble = None
+    trouble, resting = None, set_aside.resting(turn)
     for batch in sorted(due, key=lambda batch: batch.id):
+        if batch.id in resting:
+            continue
         stop = batch.id in stopped
         report = None
         try:
@@ -41,7 +43,8 @@ def track_batches(context: Context, turn: Turn) -> None:
                 report = signer_questions.ask(context.signer, batch, stop=stop, late=late)
         except SignerError as error:
             trouble = error
-        record(context, batch.id, report, STOPPED_CHECK_SECONDS if stop else MAX_CHECK_SECONDS)
+        with set_aside.on_failure(turn, batch.id):
+            record(context, batch.id, report, STOPPED_CHECK_SECONDS if stop else MAX_CHECK_SECONDS)
         turn.checkpoint()
     if trouble:
         raise trouble

@@ -12,6 +12,7 @@ from typing import Self
 from merchant.context import Context
 from merchant.gateway.errors import GatewayError
 from merchant.health import jobs as job_health
+from merchant.jobs import set_aside
 from merchant.jobs.billing import bill
 from merchant.jobs.callbacks import apply_callbacks
 from merchant.jobs.clock_watch import ClockWatch
@@ -45,6 +46,8 @@ class Job:
     every: float | None = None
     # It bills, ends or deletes something by the time, so it is held while the clock is wrong.
     needs_the_time: bool = True
+    # What alerts call the records that it sets aside, which are those in `resting`.
+    noun: str | None = None
     may_have_alert: bool = True
     marked_at: float = -math.inf  # monotonic; when it last showed the health check that it runs
     resting: dict[str, float] = field(default_factory=dict)
@@ -62,12 +65,12 @@ class Worker:
         self.jobs = [
             Job("clock", ClockWatch().run, needs_the_time=False),
             Job("callbacks", apply_callbacks),
-            Job("tracking", track_batches, needs_the_time=False),
+            Job("tracking", track_batches, needs_the_time=False, noun="batch"),
             Job("reconcile", reconcile, every["reconcile"]),
-            Job("timeline", advance_subscriptions),
-            Job("bill", bill, every["bill"]),
+            Job("timeline", advance_subscriptions, noun="subscription"),
+            Job("bill", bill, every["bill"], noun="charge for"),
             Job("signer", watch_signer, every["signer"], needs_the_time=False),
-            Job("webhooks", self._courier.dispatch, needs_the_time=False),
+            Job("webhooks", self._courier.dispatch, needs_the_time=False, noun="delivery"),
             Job("prune", prune, every["prune"]),
         ]
         self._threads = [
@@ -173,9 +176,11 @@ class Worker:
 
     def _attempt(self, job: Job, turn: Turn) -> str | None:
         """Run the job, and keep an alert open for as long as it fails."""
-        kind, problem = None, None
+        kind, problem, started_at = None, None, time.monotonic()
         try:
             job.run(self._context, turn)
+            if job.noun:
+                set_aside.report_resting(self._context, turn, job.noun, started_at)
         except Interrupted:
             return "interrupted"
         except GatewayError as error:
