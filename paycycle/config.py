@@ -72,9 +72,16 @@ def open_text(path: Path) -> Iterator[Iterator[str]]:
         with path.open("rb") as file:
             encoding = _encoding(file.peek(4))
             with io.TextIOWrapper(file, encoding, errors="replace") as text:
-                yield (line.replace("\ufeff", "").rstrip("\x1a") for line in text)
+                yield _lines(text, path)
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+
+
+def _lines(text: io.TextIOBase, path: Path) -> Iterator[str]:
+    for number, line in enumerate(iter(lambda: text.readline(MAX_FILE_BYTES + 1), ""), 1):
+        if len(line) > MAX_FILE_BYTES:
+            raise ConfigError(f"{path}: line {number} is over {MAX_FILE_BYTES:,} characters long")
+        yield line.replace("\ufeff", "").rstrip("\x1a")
 
 
 def _encoding(raw: bytes) -> str:

@@ -24,19 +24,19 @@ def missing(what):
 
 def require(*names):
     """The path of the first of these programs that is installed."""
-    search = f"{BIN}{os.pathsep}{os.environ.get('PATH', '')}"
+    search = os.pathsep.join([str(BIN), *os.get_exec_path(), "/usr/sbin"])
     for name in names:
         if path := shutil.which(name, path=search):
             return path
     return missing(names[0])
 
 
-def wait_until(condition, timeout=60):
+def wait_until(condition, timeout=60, pause=0.02):
     """Poll until `condition()` is truthy, and return its value."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.02)
+        time.sleep(pause)
     return value
 
 

@@ -241,3 +241,16 @@ def test_request_that_stalls_past_its_lock_is_undone_when_a_repeat_took_over(wor
 
     assert (first.result().status_code, second.status_code) == (409, 201)
     assert [each["id"] for each in world.get("/subscriptions")["data"]] == [second.json["id"]]
+
+
+def test_repeat_after_a_change_of_secret_is_a_named_error_and_changes_nothing(world):
+    first, previous = keyed(world, "/customers", {}), world.env["MERCHANT_SECRET_KEY"]
+    world.restart(MERCHANT_SECRET_KEY="n" * 32)
+    repeat = keyed(world, "/customers", {})
+    assert (repeat.status_code, repeat.json["error"]["code"]) == (
+        409,
+        "idempotency_reply_unreadable",
+    )
+
+    world.restart(MERCHANT_PREVIOUS_SECRET_KEY=previous)
+    assert [keyed(world, "/customers", {}).json] == [first.json] == world.history("customers")

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import requests
 
+from merchant.cli.running import THREADS
 from merchant.rules.records import Batch
 from sandbox.processes import free_port, listening
 from tests.merchant import stubs
@@ -89,6 +90,29 @@ def test_sigterm_finishes_the_batch_and_the_request_in_hand(world, start, tmp_pa
     assert (server.wait(60), replies[0].status_code, attempt_statuses(world)) == (0, 201, ["sent"])
     lines = [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
     assert {line["level"] for line in lines} == {"info"}
+
+
+def test_hung_gateway_holds_up_neither_other_requests_nor_sigterm(world, start):
+    subscription, port, go_on = world.active(), free_port(), threading.Event()
+    world.gateway.intercept = lambda *_: go_on.wait(120) and stubs.DROP
+    server = start("serve", "--port", str(port))
+    wait_until(lambda: listening(port))
+    headers = {"Authorization": f"Bearer {world.env['MERCHANT_API_TOKEN']}"}
+
+    def call(method, path):
+        return requests.request(method, f"http://127.0.0.1:{port}{path}", headers=headers)
+
+    link = f"/v1/subscriptions/{subscription['id']}/unsubscribe_link"
+    with ThreadPoolExecutor(THREADS + 4) as pool:
+        links = [pool.submit(call, "POST", link) for _ in range(THREADS + 4)]
+        wait_until(lambda: len(world.gateway.calls("cancel/create")) == len(links))
+        assert call("GET", f"/v1/customers/{subscription['customer_id']}/entitlements").ok
+        assert call("GET", "/healthz").ok
+        assert not any(each.done() for each in links)
+
+        server.send_signal(signal.SIGTERM)
+        assert server.wait(60) == 0
+    go_on.set()
 
 
 @on_both_databases

@@ -12,6 +12,7 @@ from merchant.jobs.worker import Worker
 from merchant.rules.alerts import AlertKind
 from tests.merchant.stubs import DAY, Stub
 from tests.merchant.world import at, on_both_databases
+from tests.peers import OK, Peer, hanging, replying
 from tests.tools import wait_until
 
 
@@ -156,6 +157,57 @@ def test_endpoint_that_trickles_its_answer_is_cut_off(monkeypatch):
         server.join()
 
 
+def with_backlog(world, url):
+    endpoint = world.post("/webhook_endpoints", url=url, event_types=["customer.*"])
+    for _ in range(5):
+        world.post("/customers")
+    return endpoint
+
+
+@on_both_databases
+@pytest.mark.parametrize(
+    ("status", "headers", "pause"),
+    [(429, {"Retry-After": "120"}, 120), (503, {"Retry-After": "9" * 30}, 6 * 3600), (429, {}, 5)],
+)
+def test_endpoint_that_asks_for_a_pause_gets_it_for_all_its_deliveries(
+    world, receiver, status, headers, pause
+):
+    backend = receiver(lambda request: (status, b"", headers))
+    endpoint = with_backlog(world, backend.url)
+    for seconds in (0, pause - 1):
+        world.wait(seconds=seconds)
+        world.run("webhooks")
+    assert len(backend.requests) == 1
+
+    backend.answer = lambda request: (200, b"")
+    world.wait(seconds=1)
+    world.run("webhooks")
+    assert len(deliveries(world, endpoint, status="delivered")) == 5
+
+
+def test_pause_ends_when_the_endpoint_is_given_another_url(world, receiver):
+    busy, other = receiver(lambda request: (429, b"", {"Retry-After": "3600"})), receiver()
+    endpoint = with_backlog(world, busy.url)
+    world.run("webhooks")
+    world.call("PATCH", f"/webhook_endpoints/{endpoint['id']}", {"url": other.url})
+    world.run("webhooks")
+    assert (len(other.requests), world.alerts()) == (4, {})
+
+
+def test_endpoint_that_hangs_is_alerted_before_any_delivery_is_tried_twice(world, monkeypatch):
+    monkeypatch.setattr(webhooks, "TIMEOUT_SECONDS", 0.1)
+    with Peer(hanging) as peer:
+        endpoint = with_backlog(world, peer.url)
+        world.run("webhooks")
+    assert {len(each["attempts"]) for each in deliveries(world, endpoint)} == {1}
+    assert world.alerts()[AlertKind.WEBHOOK_FAILING].message.endswith("is failing: timed out")
+
+
+def test_interim_reply_before_the_real_one_is_skipped():
+    with Peer(replying(b"HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n" + OK)) as peer:
+        assert webhooks.post(peer.url, [webhooks.new_secret()], "evt", "{}")[:2] == (200, None)
+
+
 def test_redirect_is_not_followed(world, receiver):
     elsewhere = receiver()
     backend = receiver(lambda request: (307, b"", {"Location": elsewhere.url}))
@@ -194,6 +246,21 @@ def test_gone_disables_the_endpoint_and_deleting_it_clears_the_alert(world, rece
 def test_address_check_refuses_link_local_however_it_is_written(host):
     with pytest.raises(webhooks.ForbiddenTarget):
         webhooks.check_url(f"http://{host}/hook")
+
+
+@pytest.mark.parametrize(
+    "address",
+    [
+        "fd20:ce::254",
+        "fd00:c1::a9fe:a9fe",
+        "168.63.129.16",
+        "::ffff:168.63.129.16",
+        "fd00:ec2::254",
+    ],
+)
+def test_address_check_refuses_metadata_services_that_are_not_link_local(address):
+    with pytest.raises(webhooks.ForbiddenTarget):
+        webhooks.check_address(address)
 
 
 @pytest.mark.parametrize("host", ["127.0.0.1", "10.0.0.5", "[::1]", "shop.example"])

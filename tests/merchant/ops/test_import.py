@@ -204,3 +204,32 @@ def test_progress_is_shown_across_pages(world, cli):
     result = cli("import")
     assert "500 rows so far" in result.stderr
     assert "Adopted 520" in result.stdout
+
+
+@pytest.mark.parametrize("text", ["#1001", "# 1001", '"#1001",', "1002,#1001", "1002\n #1001 Ann"])
+def test_id_that_could_be_a_comment_stops_the_import(world, cli, text):
+    world.plan()
+    existing(world), existing(world)
+    Path("ids.txt").write_text(text)
+    assert "an ID or a comment" in cli("import", "--cancelled", "ids.txt", code=1).stderr
+    assert imported(world) == {}
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("", "0 cancelled IDs"),
+        ("# left in 2026", "0 cancelled IDs"),
+        ("1001 #77", "1 cancelled ID "),
+    ],
+)
+def test_import_says_how_many_cancelled_ids_it_read_and_warns_of_none(world, cli, text, said):
+    world.plan()
+    existing(world)
+    Path("ids.txt").write_text(text)
+    result = cli("import", "--cancelled", "ids.txt", "--dry-run")
+    assert (f"Read {said}" in result.stdout, "holds no ID" in result.stderr) == (True, "0" in said)
+
+
+def test_file_of_ids_that_never_ends_is_refused(cli):
+    assert "line 1 is over" in cli("import", "--cancelled", "/dev/zero", code=1).stderr
