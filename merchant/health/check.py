@@ -10,19 +10,22 @@ from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 
+import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 
 from merchant.health import judgement
 from merchant.health.problems import Problem
 from merchant.rules.alerts import AlertKind
 from merchant.settings import Settings
-from merchant.storage import controls
+from merchant.storage import controls, tables
 from merchant.storage.database import Database, describe
+from merchant.storage.transaction import Transaction
 from paycycle.clock import Clock
 from paycycle.logs import Redactor
 
 log = logging.getLogger(__name__)
 
+TRIAL = "trial write"
 WAIT_SECONDS = 4
 PACE_SECONDS = 0.1
 # SQLite can still rewrite its log on a disk that is full, so one small write proves too little.
@@ -78,13 +81,22 @@ def examine(
             found += judgement.judge(tx, settings, clock.now())
         verb = "written"
         with database.write(urgent=True) as tx:
-            controls.put(tx, "trial write", time.time())
+            _try_a_write(tx)
             if not commit:
                 tx.connection.rollback()
     except DBAPIError as error:
         said = Redactor(settings.secrets)(describe(error))
         found.append(_failing("database", f"the database cannot be {verb}: {said}"))
     return found
+
+
+def _try_a_write(tx: Transaction) -> None:
+    """It waits for no other process's trial, since that one may have frozen in the middle."""
+    row = tables.controls.c.id == TRIAL
+    if controls.get(tx, TRIAL) is None:
+        tx.insert_if_absent(tables.controls, {"id": TRIAL, "value": 0})
+    if tx.execute(sa.select(tables.controls).where(row).with_for_update(skip_locked=True)).first():
+        tx.execute(tables.controls.update().where(row).values(value=time.time()))
 
 
 def _disk(database: Database) -> Iterator[Problem]:

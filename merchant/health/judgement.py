@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from merchant.health import jobs
 from merchant.health.problems import Problem
 from merchant.rules.alerts import Alert, AlertKind
-from merchant.rules.calendar import HOUR
+from merchant.rules.calendar import DAY, HOUR
 from merchant.settings import Settings
 from merchant.storage import tables
 from merchant.storage.transaction import Transaction
@@ -16,7 +16,7 @@ from paycycle.wording import span
 
 CHARGE_WAIT_SECONDS = HOUR
 CALLBACK_WAIT_SECONDS = 300
-LONGEST_BACKOFF_SECONDS = HOUR
+LONGEST_BACKOFF_SECONDS = DAY
 ALERTS_READ = 200  # of each kind
 MOST_COUNTED = 10_000
 

@@ -43,19 +43,26 @@ def find(env: Mapping[str, str]) -> Iterator[Stray]:
 
 
 def _nearest(name: str, env: Mapping[str, str]) -> str | None:
-    """The environment and the vendor's env file hold others' names too, so it must be close."""
-    prefix, _, rest = name.partition("_")
-    for known in difflib.get_close_matches(name, _KNOWN, cutoff=0.85):
-        # A long prefix in common makes any two names look alike.
-        if not known.startswith(f"{prefix}_") or _alike(rest, known.partition("_")[2], 0.75):
-            return known
-    if not name.startswith(_OURS):
-        return None
-    # An abbreviation, or the right name after the wrong prefix, for a setting that is not set.
-    unset = {known.partition("_")[2]: known for known in _KNOWN if known not in env}
-    found = difflib.get_close_matches(rest, unset, 1, cutoff=0.65)
-    return unset[found[0]] if found else None
+    matches = [known for known in _KNOWN if _is_slip(name, known, is_set=known in env)]
+    return max(matches, key=lambda known: _likeness(name, known), default=None)
 
 
-def _alike(one: str, other: str, cutoff: float) -> bool:
-    return difflib.SequenceMatcher(None, one, other).ratio() >= cutoff
+def _is_slip(name: str, known: str, *, is_set: bool) -> bool:
+    """The environment holds other programs' names too, so it must be close.
+
+    The first word is compared apart, since a long one in common makes any two names look alike.
+    """
+    (prefix, _, rest), (known_prefix, _, known_rest) = name.partition("_"), known.partition("_")
+    if name.replace("_", "") == known.replace("_", ""):
+        return True
+    if prefix != known_prefix:
+        mistaken = _likeness(prefix, known_prefix) >= 0.8 or name.startswith(_OURS)
+        return mistaken and rest == known_rest
+    one_letter_off = len(rest) == len(known_rest) and sum(map(str.__ne__, rest, known_rest)) == 1
+    letters = iter(known_rest)
+    shortened = len(rest) >= 5 and rest[0] == known_rest[0] and all(c in letters for c in rest)
+    return one_letter_off or _likeness(rest, known_rest) >= 0.75 or (shortened and not is_set)
+
+
+def _likeness(one: str, other: str) -> float:
+    return difflib.SequenceMatcher(None, one, other).ratio()
