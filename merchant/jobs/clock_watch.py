@@ -73,7 +73,7 @@ class ClockWatch:
         if skew is None:
             state = "may be wrong, and the gateway cannot be reached to check it"
         else:
-            about = span(abs(skew) * 1.001)  # or a hair under 8 hours would read as 7
+            about = span(abs(skew) + 5)  # or a hair under 8 hours would read as 7
             state = f"is {about} {'ahead of' if skew > 0 else 'behind'} the gateway's"
         problem = f"the clock of {self._host} {state}, so nothing is billed or ended there"
         with context.database.write() as tx:

@@ -40,13 +40,10 @@ class Outbox(BaseModel):
     retry_at: float = 0
     leased_until: float = 0  # by a process that is sending
 
-    def claim(self, now: float, seconds: float, *, forced: bool) -> bool:
+    def is_ready(self, now: float, *, forced: bool) -> bool:
         # A time further off than any that we set was set by a clock that was ahead.
         resting = 0 < self.retry_at - now <= LONGEST_RETRY_SECONDS and not forced
-        if not self.owed or resting or 0 < self.leased_until - now <= 2 * seconds:
-            return False
-        self.leased_until = now + seconds
-        return True
+        return bool(self.owed) and not resting
 
     def note_result(self, sent: Collection[str], *, failed: bool, now: float) -> None:
         self.owed = [message for message in self.owed if message.id not in sent]

@@ -76,6 +76,7 @@ class Notifier:
         self._own, self._shared = _InMemory(), _InDatabase(context.database)
         # Sent, though the database may have failed before that was written down.
         self._sent: dict[str, set[str]] = {channel.id: set() for channel in self.channels}
+        self._lease_seen: dict[str, tuple[float, float]] = {}
 
     def follow_database(self, troubles: OpenAlerts, *, last_look: bool) -> None:
         self._own.change(lambda _, ledger: self._follow(ledger, troubles, (), last_look))
@@ -115,8 +116,11 @@ class Notifier:
 
         def claim(_: object, ledger: Ledger) -> list[Message]:
             outbox = ledger.outboxes.get(channel.id, Outbox())
-            if not outbox.claim(time.time(), LEASE_SECONDS, forced=forced):
+            if not outbox.is_ready(time.time(), forced=forced):
                 return []
+            if self._is_being_sent(channel, outbox.leased_until, forced):
+                return []
+            outbox.leased_until = time.time() + LEASE_SECONDS
             return outbox.owed[:MESSAGES_AT_A_TIME]
 
         if not (claimed := store.change(claim)):
@@ -136,6 +140,18 @@ class Notifier:
         failures = store.change(settle)
         sent.difference_update(message.id for message in claimed)
         return failures, error
+
+    def _is_being_sent(self, channel: Channel, lease: float, forced: bool) -> bool:
+        """Whether another process's lease still holds.
+
+        It is timed from when we first saw it, because a wrong clock is one of the things to be
+        told of. `run-once` does not stay long enough for that.
+        """
+        if forced or not lease:
+            return 0 < lease - time.time() <= 2 * LEASE_SECONDS
+        if self._lease_seen.get(channel.id, (0, 0))[0] != lease:
+            self._lease_seen[channel.id] = lease, time.monotonic()
+        return time.monotonic() - self._lease_seen[channel.id][1] < LEASE_SECONDS
 
 
 def subject(channel: Channel) -> str:

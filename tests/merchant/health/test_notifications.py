@@ -4,7 +4,9 @@ import email
 import email.policy
 import sys
 import threading
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from aiosmtpd.controller import Controller
@@ -13,6 +15,7 @@ from merchant.jobs.monitor import Monitor
 from merchant.jobs.worker import Worker
 from merchant.notifications import channels, messages
 from merchant.notifications.ledger import MOST_OWED, Ledger
+from merchant.notifications.notifier import LEASE_SECONDS, Notifier
 from merchant.rules.alerts import REMEDIES, AlertKind
 from merchant.settings import Settings
 from merchant.storage import tables
@@ -73,6 +76,24 @@ def test_a_failed_send_is_retried_and_holds_up_no_other_channel(world, people, l
     assert "little is left" in received(down)[0]["message"]
     assert AlertKind.NOTIFICATION_FAILING not in world.alerts()
     assert sum("little is left" in each["message"] for each in received(people)) == 1
+
+
+def test_a_message_being_sent_is_left_to_its_sender_though_the_clock_jumps(
+    world, people, host_clock
+):
+    world.context.report(KIND, "chain 139", "little is left")
+    first, second = (Notifier(world.context, threading.Event()) for _ in range(2))
+    first.follow_alerts(last_look=False)
+    (channel,) = first.channels
+    with patch.object(channels.Channel, "send", side_effect=SystemExit), suppress(SystemExit):
+        first.deliver(channel, database_works=True)
+
+    host_clock.ahead = 3600
+    second.deliver(channel, database_works=True)
+    assert people.requests == []
+    host_clock.everywhere += LEASE_SECONDS  # so the first has died
+    second.deliver(channel, database_works=True)
+    assert len(people.requests) == 1
 
 
 def test_a_thousand_alerts_of_one_kind_are_one_message(world, people):
