@@ -12,6 +12,7 @@ from signer.lane import Lane
 
 # The chain moves while we simulate, so what is left of a batch may fail in its turn.
 MAX_ROUNDS = 4
+SHARED_HEAD_SECONDS = 1.0  # a simulation may go by a head that another request has just read
 _ENDED_BY_SIGNING = (
     Kind.NO_FUNDS,
     Kind.NO_ENERGY,
@@ -135,7 +136,7 @@ def _rehearse(lane: Lane, batch: Batch) -> Draft | None:
     for _ in range(MAX_ROUNDS):
         if not batch.pending:
             return None
-        demotions = endpoints.demotions
+        demotions, since = endpoints.demotions, time.monotonic() - SHARED_HEAD_SECONDS
         lane.require_contract()
         try:
             draft = lane.chain.prepare(batch.pairs)
@@ -151,7 +152,7 @@ def _rehearse(lane: Lane, batch: Batch) -> Draft | None:
                 if item.pair in draft.failures
             ]
         # No payer is blamed on the word of a node that is behind: they may have topped up since.
-        if stale := endpoints.staleness() if failures else None:
+        if stale := endpoints.staleness(since=since) if failures else None:
             lane.alerts.report(stale)
         if endpoints.demotions == demotions:
             for item, reason in failures:

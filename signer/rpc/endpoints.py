@@ -1,5 +1,6 @@
 """Choosing among a chain's RPC URLs, when some fail, throttle or have fallen behind."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -75,6 +76,7 @@ class Endpoints(Generic[Head]):
         self._compared_at = float("-inf")
         # Rises when a URL is found behind, which casts doubt on the answers just before.
         self.demotions = 0
+        self._last_stale: tuple[Head, float] | None = None
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -107,7 +109,11 @@ class Endpoints(Generic[Head]):
         overdue = time.monotonic() - self._compared_at > COMPARE_EVERY[1]
         if overdue or abs(lag.age(head)) > self._config.max_lag_seconds:
             self.compare()
-        return head if demotions == self.demotions else self.ask(self._read_head)
+        if demotions != self.demotions:
+            head = self.ask(self._read_head)
+        if lag.is_stale(head, self._config.max_lag_seconds):
+            self._last_stale = (head, time.monotonic())
+        return head
 
     def compare(self) -> None:
         """Read every URL's head, and pass over those that are behind until they catch up."""
@@ -128,9 +134,15 @@ class Endpoints(Generic[Head]):
         found = [str(node.behind) for node in self._nodes if node.behind]
         return Trouble(Kind.NODE_BEHIND, "; ".join(found)) if found else None
 
-    def staleness(self, head: Head | None = None) -> Trouble | None:
-        """Set if even the best URL's newest block is old, so that its state cannot be trusted."""
+    def staleness(self, head: Head | None = None, *, since: float = math.inf) -> Trouble | None:
+        """Set if even the best URL's newest block is old, so that its state cannot be trusted.
+
+        A node may catch up right after an answer. So with `since`, a monotonic time, it is also
+        set if that was so at some moment after it.
+        """
         head = head or self.head()
+        if self._last_stale and self._last_stale[1] >= since:
+            head = self._last_stale[0]
         if not lag.is_stale(head, self._config.max_lag_seconds):
             return None
         message = (

@@ -96,6 +96,21 @@ def test_a_lone_node_that_is_behind_bills_but_blames_no_payer(evm):
     wait_until(lambda: rig.health() == [])
 
 
+def test_a_node_that_catches_up_just_after_a_simulation_blames_no_payer_either(either):
+    rig, stale = topped_up(either, DAY)
+    rig.start(rpc_urls=[stale.url])
+    simulations = {
+        name: stale.rules[name] for name in ("eth_call", "wallet/triggerconstantcontract")
+    }
+
+    def catch_up(call):
+        stale.rules = simulations
+        return simulations[call.name](call)
+
+    stale.rules |= dict.fromkeys(simulations, catch_up)
+    assert results(rig.bill([1])) == [("skipped", NOT_JUDGED)]
+
+
 def test_a_chain_that_makes_blocks_on_demand_bills_with_no_alert(evm):
     rig = evm()
     shift_time(rig.proxy, -DAY)
