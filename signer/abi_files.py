@@ -22,8 +22,9 @@ def read_abi(path: Path) -> list[dict[str, Any]]:
         raise ConfigError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB")
     try:
         document = json.loads(decode(raw).replace("\N{NO-BREAK SPACE}", " "))
-    except (ValueError, RecursionError):
-        raise ConfigError(f"{path} is not valid JSON") from None
+    except (ValueError, RecursionError) as error:
+        where = f", at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
+        raise ConfigError(f"{path} is not valid JSON{where}") from None
     found = _search(document, MAX_DEPTH)
     if len(found) > 1:
         raise ConfigError(f"{path} holds {len(found)} ABIs; keep only the billing contract's")

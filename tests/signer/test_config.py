@@ -47,7 +47,7 @@ def load(name=139, **changes):
         ({"function": "transfer(address,uint256)"}, r"chains.139.*\$subscriptionIds"),
         ({"events": {"charged": "Paid"}}, "no event Paid"),
         ({"events": {"chargd": "Paid"}}, "events.chargd"),
-        ({"abi": "signer.toml"}, "not valid JSON"),
+        ({"abi": "signer.toml"}, "not valid JSON, at line 1"),
         ({"min_tip_gwei": 300}, "above max_fee_gwei"),
         ({"daily_fee_budget": "1,5"}, "daily_fee_budget"),
     ],
