@@ -31,7 +31,7 @@ _QUOTED_SET = re.compile(r'^[^\S\n]*set[ \t]+"(\w+)=(.*)"[^\S\n]*$', re.M | re.I
 # A line that means to set one of ours. The vendor's file has others, which are not our concern.
 _MEANT_FOR_US = re.compile(
     r"""(?:(?!rem\s)[a-z]+\s+(?:-\w+\s+)?|-\s*)?["'$]?"""
-    r"((?:PAY|MER|MERCHANT|SIGNER|EVM|TVM)_[A-Z_]+)",
+    r"((?:PAY|MER|MERCHANT|SIGNER|EVM|TVM)_[A-Z0-9_]+)",
     re.I,
 )
 _SPREAD_MAP = re.compile(r"^\w+=[ \t]*\{[^{}=]*\}", re.M)

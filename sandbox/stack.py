@@ -33,6 +33,7 @@ from sandbox.gateway.signing import Credentials
 from sandbox.gateway.watcher import Watcher
 from sandbox.processes import free_port
 from sandbox.service import Service
+from sandbox.softhsm import SoftToken
 from sandbox.vendor_signer import VendorSigner
 
 CHAIN_IDS = {"evm": 139, "tvm": 136}
@@ -71,6 +72,7 @@ class Stack:
     # By family, laid over that chain's table in the signer's configuration.
     signer_chains: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
     signer_poll_seconds: float = 0.1
+    softhsm: bool = False  # the signer's key is in a PKCS#11 token, `softhsm_token`
     # Given a name and a real origin, returns the origin that callers are to use, such as a
     # proxy's. The names: "gateway", "signer", "merchant" (its public URL), "evm" and "tvm".
     route: Callable[[str, str], str] = lambda name, url: url
@@ -171,6 +173,12 @@ class Stack:
     def _signer(self, secret: str) -> Service:
         lines = ['journal = "signer.db"', f"poll_seconds = {self.signer_poll_seconds}"]
         settings = {"SIGNER_SECRET": secret, "SIGNER_METRICS_TOKEN": secrets.token_hex(24)}
+        key_uri = None
+        if self.softhsm:
+            self.softhsm_token = token = SoftToken(self.directory / "softhsm")
+            token.add("biller", BILLER.key)
+            key_uri = token.uri("biller")
+            settings |= token.settings
         for family, network in self.networks.items():
             billing, chain = network.billing, network.billing.chain
             table = {
@@ -186,10 +194,13 @@ class Stack:
                 **({"max_lag_seconds": -self.clock_offset} if self.clock_offset < 0 else {}),
                 **self.signer_chains.get(family, {}),
             }
+            if key_uri:
+                table |= {"key": key_uri, "key_address": chain.format(BILLER.address)}
+            else:
+                keys = {network.chain_id: BILLER.key.hex()}
+                settings[f"{family.upper()}_PRIVATE_KEY"] = json.dumps(keys)
             lines += ["", f"[chains.{network.chain_id}]"]
             lines += [f"{name} = {_toml(value)}" for name, value in table.items()]
-            keys = {network.chain_id: BILLER.key.hex()}
-            settings[f"{family.upper()}_PRIVATE_KEY"] = json.dumps(keys)
         config = self.directory / "signer.toml"
         config.write_text("\n".join(lines) + "\n", encoding="utf-8")
         stem, arguments = self.directory / "signer", ["--config", str(config)]

@@ -40,6 +40,8 @@ class Kind(StrEnum):
     PAUSED = "paused"
     JOURNAL_UNWRITABLE = "journal_unwritable"
     TRACKER_LATE = "tracker_late"
+    KEY_UNAVAILABLE = "key_unavailable"
+    WRONG_KEY = "wrong_key"
 
 
 # These need a look, but billing goes on in spite of them.

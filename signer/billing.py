@@ -79,14 +79,15 @@ def bill(lane: Lane, request: Request, repeat_guard_seconds: float) -> Batch:
             _sign(lane, batch, draft)
             # A void takes the ID in the same way, so a request is voided or sent, never both.
             # Signed bytes that lose this race are never stored, and never leave this process.
-            with lane.journal.transaction():
-                if earlier := lane.journal.find(request_id):
-                    return replay(request, earlier)
-                _require_running(lane)
-                lane.journal.add(batch, lane.scope)
-                lane.size.passed(len(batch.pending))
-            if batch.transactions:
-                lane.broadcast(batch)
+            with lane.announcing:
+                with lane.journal.transaction():
+                    if earlier := lane.journal.find(request_id):
+                        return replay(request, earlier)
+                    _require_running(lane)
+                    lane.journal.add(batch, lane.scope)
+                    lane.size.passed(len(batch.pending))
+                if batch.transactions:
+                    lane.broadcast(batch)
     except FewerFit as fewer:
         return _refuse_size(lane, request, fewer.count)
     except TooHeavy:

@@ -8,17 +8,18 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import unquote, unquote_plus, unquote_to_bytes, urlsplit
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, field_validator, model_validator
 
 from contracts_abi.events import EventNames
 from paycycle.config import ConfigError, read_toml, validate
-from signer import addresses, networks
+from signer import addresses, key_uris, networks
 from signer.abi_files import read_abi as read_abi
 from signer.amounts import show_amount
 
 MAX_BATCH_SIZE = 1000
 MAX_TRANSACTION_GAS = 1 << 24  # since the Osaka rules
 MIN_EXPIRY_SECONDS = 5
+KEY_TIMEOUT_SECONDS = 10
 # TronGrid suspends a key for 30 s above 15 calls a second, and allows far fewer with no key.
 TRONGRID_RATES = {"with a key": 10, "without": 2}
 LEARN_CONTRACT = "`paycycle-signer doctor --tx HASH` finds it in an earlier billing transaction"
@@ -123,6 +124,9 @@ class ChainConfig(_Section):
     spender: str | None = None
     multicall: str | None = None
     keystore: Path | None = None
+    key: Annotated[key_uris.KeyUri | None, PlainValidator(key_uris.parse)] = None
+    key_address: str | None = None
+    key_timeout_seconds: Seconds = KEY_TIMEOUT_SECONDS
     batch_size: int = Field(ge=1, le=MAX_BATCH_SIZE)
     confirmations: int | None = Field(default=None, ge=1, le=1000)
     daily_fee_budget: Amount | None = None
@@ -147,12 +151,22 @@ class ChainConfig(_Section):
     def _any_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
 
-    @field_validator("contract", "token", "spender", "multicall", "owner", check_fields=False)
+    @field_validator(
+        "contract", "token", "spender", "multicall", "owner", "key_address", check_fields=False
+    )
     @classmethod
     def _address(cls, text: str) -> str:
         address = cls.form.parse(text)
         addresses.check_typing(text)
         return cls.form.show(address)
+
+    @model_validator(mode="after")
+    def _one_key(self) -> Self:
+        if self.key and self.keystore:
+            raise ValueError("key and keystore are both set; delete one")
+        if isinstance(self.key, key_uris.TokenUri) and not self.key.names_a_key:
+            raise ValueError("key needs object= or id=, to say which of the token's keys is meant")
+        return self
 
     @property
     def network(self) -> networks.Network:
@@ -283,6 +297,7 @@ def load(
         paths = {"abi": chain.abi, "keystore": chain.keystore}
         chains[int(name)] = chain.model_copy(
             update={key: folder / each.expanduser() for key, each in paths.items() if each}
+            | {"key": chain.key and chain.key.relative_to(folder)}
         )
     if problems:
         raise Unfinished(problems)

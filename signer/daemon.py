@@ -19,6 +19,8 @@ from signer.evm import node as evm_node
 from signer.evm.wallet import Wallet
 from signer.journal import Journal, sole_signer
 from signer.journal.history import History
+from signer.keys import Key, LocalKey, RemoteKey
+from signer.keys.watch import watch
 from signer.lane import MAX_REQUESTS, Lane
 from signer.reading.evm import EvmSource
 from signer.reading.reader import Reader
@@ -37,15 +39,16 @@ TRACKER_EXIT_SECONDS = 5
 
 
 @contextmanager
-def open_lane(config: Config, chain_id: int, key: bytes, journal: Journal) -> Iterator[Lane]:
-    """The one place that knows the families."""
+def open_lane(config: Config, chain_id: int, key: bytes | Key, journal: Journal) -> Iterator[Lane]:
+    """The one place that knows the families. It closes the key when it ends."""
+    key = LocalKey(key) if isinstance(key, bytes) else key
     options, poll = config.chains[chain_id], config.poll_seconds
     try:
         contract = Contract(options)
     except AbiError as error:
         raise ConfigError(f"[chains.{chain_id}]: {error}") from None
     redact = Redactor(config.secrets())
-    with outbound.Session(max_bytes=MAX_REPLY_BYTES) as session:
+    with closing(key), outbound.Session(max_bytes=MAX_REPLY_BYTES) as session:
         chain: Chain
         source: Source
         if isinstance(options, EvmConfig):
@@ -69,7 +72,7 @@ def _history(journal: Journal, chain_id: int, options: ChainConfig, address: str
 
 @contextmanager
 def run(
-    config: Config, settings: Settings, keys: Mapping[int, bytes], host: str, port: int
+    config: Config, settings: Settings, keys: Mapping[int, bytes | Key], host: str, port: int
 ) -> Iterator[Server]:
     """Serve and track for the length of the block, then finish the requests in hand."""
     with ExitStack() as stack:
@@ -83,7 +86,7 @@ def run(
         journal.begin_run()
         app = create_app(settings, journal, lanes, config.repeat_guard_seconds)
         server = Server(app, host, port, threads=MAX_REQUESTS * len(lanes) + SPARE_THREADS)
-        stack.enter_context(_tracking(lanes, config))
+        stack.enter_context(_tracking(lanes, keys, config))
         with server:
             log.info("signer listening", extra={"url": server.url, "chains": len(lanes)})
             yield server
@@ -107,12 +110,18 @@ def _check_scopes(journal: Journal, lanes: Mapping[int, Lane]) -> None:
 
 
 @contextmanager
-def _tracking(lanes: Mapping[int, Lane], config: Config) -> Iterator[None]:
+def _tracking(
+    lanes: Mapping[int, Lane], keys: Mapping[int, bytes | Key], config: Config
+) -> Iterator[None]:
     stop = threading.Event()
     threads = [
         threading.Thread(target=Tracker(lane, config).run, args=[stop], daemon=True)
         for lane in lanes.values()
     ]
+    remote = {chain_id: key for chain_id, key in keys.items() if isinstance(key, RemoteKey)}
+    for chain_id, key in remote.items():
+        arguments = [key, lanes[chain_id].alerts, config.poll_seconds, stop]
+        threads.append(threading.Thread(target=watch, args=arguments, daemon=True))
     for thread in threads:
         thread.start()
     try:
@@ -122,5 +131,7 @@ def _tracking(lanes: Mapping[int, Lane], config: Config) -> Iterator[None]:
         # A round can be cut off anywhere, so one that waits on a node is not waited for.
         for lane in lanes.values():
             lane.chain.endpoints.abort()
+        for key in remote.values():
+            key.close()
         for thread in threads:
             thread.join(TRACKER_EXIT_SECONDS)

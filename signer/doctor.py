@@ -1,4 +1,4 @@
-"""Checks a configuration against its chains. It signs and sends nothing."""
+"""Checks a configuration against its chains. It signs no transaction, and sends nothing."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -57,7 +57,7 @@ def _missing_key(
     chain_id: int, table: Mapping[str, object], folder: Path, env: Mapping[str, str]
 ) -> str | None:
     family, keystore = str(table.get("family")).strip().lower(), table.get("keystore")
-    if not (model := signer_config.FAMILIES.get(family)):
+    if not (model := signer_config.FAMILIES.get(family)) or "key" in table:
         return None
     try:
         if keystore:
@@ -88,6 +88,8 @@ def examine(
     except ConfigError as error:
         key = None
         yield Finding("key", "failed", str(error))
+    if isinstance(key, keys.RemoteKey):
+        yield _signature(key)
     with closing(Journal(None)) as journal:
         urls = _urls(config, chain_id, journal)
         yield from urls
@@ -106,6 +108,20 @@ def examine(
                 yield from _on_chain(lane, key is not None, tx_hash)
             except Trouble as trouble:
                 yield Finding("rpc", "failed", f"{trouble}; run doctor again")
+
+
+def _signature(key: keys.RemoteKey) -> Finding:
+    if fault := key.check():
+        return Finding("signature", "failed", str(fault))
+    detail = f"{key.service.name} has signed a test digest that fits key_address"
+    try:
+        exportable = key.service.can_be_exported()
+    except keys.KeyTrouble as trouble:
+        return Finding("signature", "warning", f"{detail}, but then {trouble}")
+    if exportable:
+        remedy = "it can be copied out of the token; mark it sensitive and not extractable"
+        return Finding("signature", "warning", f"{detail}, but {remedy}")
+    return Finding("signature", "ok", detail)
 
 
 def _urls(config: Config, chain_id: int, journal: Journal) -> list[Finding]:

@@ -49,6 +49,9 @@ class Lane:
         self.tracker_due = float("inf")  # by when the tracker should have been heard from again
         # Held from signing to broadcast, so that nonces reach the node in order.
         self.sending = threading.Lock()
+        # Held within that, from the journal to the first broadcast. Nobody signs meanwhile, so the
+        # tracker can wait for it however slow the key is.
+        self.announcing = threading.Lock()
         # A dead node can then hold only this lane's share of the server's threads.
         self.seats = threading.BoundedSemaphore(MAX_REQUESTS)
         self._has_code = False
@@ -113,9 +116,10 @@ class Lane:
     def send_noop(self, request_id: str, noop: Transaction, why: Withdrawal | None = None) -> Batch:
         """Take a nonce that no batch holds. The caller holds `sending`."""
         batch = Batch(request_id, self.chain_id, State.PENDING, [], [noop], withdrawn=why)
-        self.journal.add(batch, self.scope)
-        self.log("taking a nonce with a no-op", batch, nonce=noop.nonce, tx=noop.hash)
-        self.broadcast(batch)
+        with self.announcing:
+            self.journal.add(batch, self.scope)
+            self.log("taking a nonce with a no-op", batch, nonce=noop.nonce, tx=noop.hash)
+            self.broadcast(batch)
         return batch
 
     def _may_send(self, batch: Batch) -> bool:

@@ -16,7 +16,7 @@ from signer.alerts import Kind, Trouble
 from signer.batches import Batch, State, Withdrawal
 from signer.chain import Fill, Redo, Replace, Resend, Settle, Step
 from signer.config import Config
-from signer.lane import Lane
+from signer.lane import MAX_REQUESTS, Lane
 from signer.rpc.endpoints import Stopping
 
 log = logging.getLogger(__name__)
@@ -40,6 +40,8 @@ class Tracker:
         self._mined_since: dict[str, float] = {}
         slowest_call = 3 * lane.config.rpc_timeout_seconds * len(lane.config.rpc_urls)
         self._late_after = max(LATE_AFTER_SECONDS, 5 * config.poll_seconds) + slowest_call
+        if lane.config.key:  # a no-op may wait for every request's signature, a check, and its own
+            self._late_after += (MAX_REQUESTS + 2) * lane.config.key_timeout_seconds
 
     def run(self, stop: threading.Event) -> None:
         with suppress(Stopping):
@@ -95,7 +97,7 @@ class Tracker:
 
     def _follow(self) -> None:
         lane = self._lane
-        with lane.sending:  # so that a batch is not resent before its first broadcast
+        with lane.announcing:  # so that a batch is not resent before its first broadcast
             batches = lane.journal.open_batches(lane.chain_id)
         for batch in batches:
             if (

@@ -87,7 +87,7 @@ def test_reference_has_the_testnet_options():
 
 def test_signer_s_settings_and_keys_are_documented():
     source = "".join(map(read, ROOT.glob("signer/**/*.py")))
-    variables = set(re.findall(r'"((?:SIGNER|EVM|TVM)_[A-Z_]+)"', source))
+    variables = set(re.findall(r'"((?:SIGNER|EVM|TVM)_[A-Z0-9_]+)"', source))
     assert {name for row in rows(section("signer.md", "Settings")) for name in code_in(row[0])} == (
         variables
     )

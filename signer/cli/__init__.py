@@ -6,7 +6,7 @@ import click
 
 from signer.cli import keys, operating, running, showing
 
-_EXTRA = ("eth_", "base58", "coincurve", "google", "sqlite_utils", "tronpy")
+_EXTRA = ("eth_", "base58", "coincurve", "google", "rlp", "sqlite_utils", "tronpy")
 
 
 class Program(click.Group):

@@ -77,18 +77,21 @@ def _status_from_files(path: Path, env_file: Path | None, password_file: Path | 
     from signer.alerts import Trouble
     from signer.daemon import open_lane
     from signer.journal import Journal
-    from signer.keys import Keyring
+    from signer.keys import Keyring, RemoteKey
     from signer.status import report
 
     loaded, keyring = config.load(path), Keyring(read_env(env_file), password_file)
     chains = []
     with closing(Journal(loaded.journal if loaded.journal.exists() else None)) as journal:
         for chain_id, chain in loaded.chains.items():
-            with open_lane(loaded, chain_id, keyring.key(chain_id, chain), journal) as lane:
+            key = keyring.key(chain_id, chain)
+            with open_lane(loaded, chain_id, key, journal) as lane:
                 try:
                     health.check(lane)
                 except Trouble as trouble:
                     lane.alerts.report(trouble)
+                if isinstance(key, RemoteKey) and (fault := key.check()):
+                    lane.alerts.report(fault)
                 chains.append(report(lane))
     return {"chains": chains}
 

@@ -14,6 +14,7 @@ from signer.evm.quotes import Quote, Quotes
 from signer.evm.rollups import Rollup
 from signer.evm.simulation import Simulator
 from signer.evm.wallet import Terms, Wallet, terms_of
+from signer.keys import KeyTrouble
 
 ABOVE_MARKET = 2  # a bump offers at most this many times what a new transaction would
 # A no-op has to outbid a batch that is already at the cap, and uses a fraction of its gas.
@@ -87,6 +88,8 @@ class Bidder:
                 return
         except _HeldBack as held:
             yield held.trouble
+        except KeyTrouble as trouble:  # what is signed already is still sent and followed
+            yield trouble
         if answer and answer.taken and pooled is None:
             pooled = time.monotonic() - answer.at < BLIND_RESEND_POLLS * self._poll_seconds
         if not (answer and answer.taken and pooled):

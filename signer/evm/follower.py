@@ -15,6 +15,7 @@ from signer.evm.outcomes import Outcomes
 from signer.evm.proofs import Finality, Spenders
 from signer.evm.reorgs import Reorgs
 from signer.journal.history import History
+from signer.keys import KeyTrouble
 from signer.turns import Turns
 
 MAX_GAP = 16  # a wider one is left to the operator
@@ -92,8 +93,11 @@ class Follower:
             yield Trouble(Kind.NONCE_GAP, what, remedy)
             return
         yield Trouble(Kind.NONCE_GAP, what)
-        for nonce in gap:
-            yield Fill(self.bidder.noop(nonce))
+        try:
+            for nonce in gap:
+                yield Fill(self.bidder.noop(nonce))
+        except KeyTrouble as trouble:
+            yield trouble
 
     def _conclude(self, batch: Batch, head: Header) -> Iterator[Step]:
         """The batch's nonce is used. Find out by what, and whether that is final."""

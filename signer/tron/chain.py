@@ -4,8 +4,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
-from tronpy.keys import PrivateKey
-
 from contracts_abi.call import Pair
 from signer.addresses import TRON
 from signer.alerts import Kind, Trouble
@@ -23,6 +21,7 @@ from signer.chain import (
 from signer.config import TronConfig
 from signer.contract import Contract
 from signer.journal.history import EarlierRun, History
+from signer.keys import Key, KeyTrouble
 from signer.tron import permissions
 from signer.tron.costs import Cost
 from signer.tron.follower import Follower
@@ -36,8 +35,8 @@ from signer.tron.transaction import Call
 REFERENCE_MAX_AGE = 3.0
 
 
-def address_of(config: TronConfig, key: bytes) -> str:
-    return config.owner or str(PrivateKey(key).public_key.to_base58check_address())
+def address_of(config: TronConfig, key: Key) -> str:
+    return config.owner or TRON.show(key.address)
 
 
 class TronChain:
@@ -45,7 +44,7 @@ class TronChain:
         self,
         config: TronConfig,
         contract: Contract,
-        key: bytes,
+        key: Key,
         node: Node,
         history: History,
         poll_seconds: float,
@@ -58,7 +57,6 @@ class TronChain:
         self.address = address_of(config, key)
         self.endpoints = node.endpoints
         self._owner = TRON.parse(self.address)
-        self._key_address = TRON.parse(PrivateKey(key).public_key.to_base58check_address())
         self._funding = Funding(config, node, history, self._owner, self.mined)
         self._strays = Strays(config, node, history, self._owner)
         self._follower = Follower(
@@ -78,7 +76,7 @@ class TronChain:
         means = self._funding.read()
         balance, charge = means.account.balance, self._funding.one_charge(means)
         permission_id = self._config.permission_id
-        fault = permissions.fault(means.account, self._owner, permission_id, self._key_address)
+        fault = permissions.fault(means.account, self._owner, permission_id, self._key.address)
         return Reading(
             balance,
             head.number,
@@ -166,13 +164,13 @@ class TronChain:
         try:
             draft = self.prepare(batch.pairs)
             draft.afford()
-        except (Reverted, TooHeavy, FewerFit):
+            return None if draft.failures else draft.sign(batch.pairs)
+        except (Reverted, TooHeavy, FewerFit, KeyTrouble):
             return None
         except Trouble as trouble:
             if trouble.kind in (Kind.FEE_CAP, Kind.NO_FUNDS, Kind.NO_ENERGY):
                 return None
             raise
-        return None if draft.failures else draft.sign(batch.pairs)
 
     def broadcast(self, transaction: Transaction, wanted: Callable[[], bool]) -> bool:
         code, message = self._node.broadcast(transaction.raw, wanted) or (None, "")

@@ -1,16 +1,16 @@
 """Building and signing a TRON call on this host, so that a node has no say in what is signed.
 
 tronpy's own builder signs whatever ID the node returns, and its offline one leaves the permission
-out of the ID. Only its protobuf classes and its keys are used.
+out of the ID. Only its protobuf classes are used.
 """
 
 import hashlib
 from typing import NamedTuple
 
-from tronpy.keys import PrivateKey
 from tronpy.proto import tron_pb2
 
 from signer.addresses import TRON_PREFIX
+from signer.keys import Key
 
 TYPE_URL = "type.googleapis.com/protocol.TriggerSmartContract"
 
@@ -48,10 +48,10 @@ class Call(NamedTuple):
     def id(self) -> bytes:
         return hashlib.sha256(self.raw_data()).digest()
 
-    def signed(self, key: bytes) -> bytes:
+    def signed(self, key: Key) -> bytes:
         """The whole transaction, as `broadcasthex` takes it."""
         transaction = tron_pb2.Transaction(
             raw_data=tron_pb2.Transaction.raw.FromString(self.raw_data()),
-            signature=[bytes.fromhex(PrivateKey(key).sign_msg_hash(self.id()).hex())],
+            signature=[key.sign(self.id()).packed()],
         )
         return bytes(transaction.SerializeToString())

@@ -11,6 +11,7 @@ from contracts_abi import reference
 from paycycle import xpay
 from sandbox.chains import Billing, Wallet
 from signer import config, daemon
+from signer.keys import Keyring
 from signer.settings import Settings
 from tests.signer.proxy import Proxy
 from tests.tools import wait_until
@@ -56,6 +57,7 @@ class Rig:
         self.chain, self.chain_id = chain, CHAIN_IDS[chain.family]
         self.biller = Wallet(secrets.token_hex(8))
         self.address = chain.format(self.biller.address)
+        self.key_options, self.key_settings = {}, {}  # filled in by a key service
         self.billing = Billing.deploy(chain, mode, token=token)
         self.billing.add_biller(self.biller)
         self.billing.create_plan(1, PRICE, 30 * 86400)
@@ -79,12 +81,16 @@ class Rig:
             "contract": self.chain.format(self.billing.address),
             "function": reference.CHARGE,
             "confirmations": 1,
+            **self.key_options,
             **options,
         }
 
     def env(self):
         keys = json.dumps({self.chain_id: self.biller.key.hex()})
-        return {"SIGNER_SECRET": SECRET, f"{self.chain.family.upper()}_PRIVATE_KEY": keys}
+        return {
+            "SIGNER_SECRET": SECRET,
+            f"{self.chain.family.upper()}_PRIVATE_KEY": keys,
+        } | self.key_settings
 
     def configure(self, top=None, beside=None, **options):
         chains = {self.chain_id: self.table(**options)}
@@ -92,11 +98,16 @@ class Rig:
             chains[beside.chain_id] = beside.table()
         return write_config(Path("signer.toml").absolute(), chains, **top or {})
 
+    def key(self, loaded):
+        if not self.key_options:
+            return self.biller.key
+        return Keyring(self.key_settings, None).key(self.chain_id, loaded.chains[self.chain_id])
+
     def start(self, top=None, beside=None, **options):
         """Start the signer in this process, or start it again with other options."""
         self.stop()
         loaded = config.load(self.configure(top, beside, **options))
-        keys = {rig.chain_id: rig.biller.key for rig in (self, beside) if rig}
+        keys = {rig.chain_id: rig.key(loaded) for rig in (self, beside) if rig}
         settings = Settings(SIGNER_SECRET=SECRET, SIGNER_METRICS_TOKEN=METRICS_TOKEN)
         running = daemon.run(loaded, settings, keys, "127.0.0.1", 0)
         self.url = self._running.enter_context(running).url

@@ -16,8 +16,8 @@ import click
 from paycycle.config import UNDECODABLE, ConfigError, read_text
 from signer.accounts import Account
 from signer.config import ChainConfig
+from signer.keys.signing import CURVE_ORDER
 
-CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141
 # Entries of a JSON map, whatever a shell or Docker has done to its quotes.
 _ENTRY = re.compile(r"""[{,][\s"'\\]*(\d+)[\s"'\\]*:[\s"'\\]*([^\s"'\\,}]*)""")
 
@@ -27,10 +27,6 @@ def parse_key(text: str, source: str) -> bytes:
     if not match or not 0 < int(match[1], 16) < CURVE_ORDER:
         raise ConfigError(f"{source} is not a private key (64 hex digits, with or without 0x)")
     return bytes.fromhex(match[1])
-
-
-def address_of(key: bytes) -> bytes:
-    return bytes.fromhex(Account.from_key(key).address[2:])
 
 
 def key_from_env(env: Mapping[str, str], variable: str, chain_id: int) -> bytes:
@@ -72,28 +68,28 @@ def read_password(env: Mapping[str, str], file: Path | None, *, confirm: bool = 
     if file is None and "SIGNER_KEYSTORE_PASSWORD_FILE" in env:
         file = Path(env["SIGNER_KEYSTORE_PASSWORD_FILE"])
     if file is not None:
-        return _one_line(read_text(file), str(file))
+        return one_line(read_text(file), str(file))
     if "SIGNER_KEYSTORE_PASSWORD" in env:
-        return _one_line(env["SIGNER_KEYSTORE_PASSWORD"], "SIGNER_KEYSTORE_PASSWORD")
+        return one_line(env["SIGNER_KEYSTORE_PASSWORD"], "SIGNER_KEYSTORE_PASSWORD")
     if not sys.stdin.isatty():
         raise ConfigError("a keystore needs --password-file or SIGNER_KEYSTORE_PASSWORD")
     prompt = "Keystore password"
     typed = click.prompt(prompt, hide_input=True, confirmation_prompt=confirm, err=True)
-    return _one_line(typed, "the password")
+    return one_line(typed, "the password")
 
 
-def _one_line(text: str, source: str) -> str:
+def one_line(text: str, source: str, what: str = "password") -> str:
     """A key locked with a misread password may never open again, so doubt is refused."""
     lines = [line for line in text.split("\n") if line.strip()]
     if not lines:
         raise ConfigError(f"{source} is empty")
     if len(lines) > 1:
-        raise ConfigError(f"{source} has {len(lines)} lines; it must hold only the password")
+        raise ConfigError(f"{source} has {len(lines)} lines; it must hold only the {what}")
     kinds = set(map(unicodedata.category, lines[0].strip()))
     if UNDECODABLE in text or "Cs" in kinds:
         raise ConfigError(f"{source} holds bytes that are not UTF-8; save it as UTF-8")
     if "Cc" in kinds:
-        raise ConfigError(f"{source} holds a control character; type the password afresh")
+        raise ConfigError(f"{source} holds a control character; type the {what} afresh")
     return lines[0]
 
 
@@ -137,38 +133,9 @@ def stated_address(path: Path) -> bytes:
     return bytes.fromhex(address)
 
 
-def _decrypt(path: Path, document: dict[str, Any], password: str) -> bytes:
+def decrypt(path: Path, document: dict[str, Any], password: str) -> bytes:
     # Another program's keystore may be locked with the very bytes, stray spaces and all.
     for each in dict.fromkeys([_as_typed(password), password]):
         with suppress(KeyError, NotImplementedError, TypeError, ValueError):
             return bytes(Account.decrypt(document, each))
     raise ConfigError(f"{path}: the password is wrong or the file is damaged")
-
-
-class Keyring:
-    """Finds each chain's key, asking for the password once and only if a keystore needs it."""
-
-    def __init__(self, env: Mapping[str, str], password_file: Path | None) -> None:
-        self._env = env
-        self._password_file = password_file
-        self._password: str | None = None
-        self._opened: dict[Path, bytes] = {}
-        self.secrets: list[str] = []
-
-    def key(self, chain_id: int, config: ChainConfig) -> bytes:
-        if config.keystore:
-            require_keystore(self._env, chain_id, config)
-            key = self._open(config.keystore)
-        else:
-            key = key_from_env(self._env, config.key_variable, chain_id)
-        self.secrets += [key.hex(), key.hex().upper()]
-        return key
-
-    def _open(self, path: Path) -> bytes:
-        if path not in self._opened:
-            document = read_keystore(path)
-            if self._password is None:
-                self._password = read_password(self._env, self._password_file)
-                self.secrets.append(self._password)
-            self._opened[path] = _decrypt(path, document, self._password)
-        return self._opened[path]
