@@ -38,6 +38,7 @@ File = click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path
 @click.option("--java", default="java", show_default=True, help="The Java that runs java-tron.")
 @click.option("--only", type=click.Choice(PARTS), help="Run just this part.")
 @click.option("-k", "keyword", metavar="EXPRESSION", help="Run the tests that match, as in pytest.")
+@click.option("--softhsm", is_flag=True, help="Keep the signer's keys in a SoftHSM token.")
 @click.option("--record", is_flag=True, help="Write the nodes' replies to tests/nodes/recorded.")
 @click.option("--measure", is_flag=True, help="Only measure a charge's cost and time on TRON.")
 @click.option(
@@ -52,6 +53,7 @@ def main(
     java: str,
     only: str | None,
     keyword: str | None,
+    softhsm: bool,
     record: bool,
     measure: bool,
     rounds: int,
@@ -74,6 +76,8 @@ def main(
             isolation.enter()
         with _folder() as folder, ExitStack() as exits:
             tron, variables = None, {environment.RECORD: "1"} if record else {}
+            if softhsm:
+                variables[environment.SOFTHSM] = "1"
             if geth and not measure:
                 click.echo(f"geth {geth_version(geth)}")
                 variables[environment.GETH] = str(geth)
@@ -91,7 +95,7 @@ def main(
                 return
             if only != "tests" and not keyword:
                 click.echo("\n== The billing cycle")
-                bill_three_months(geth, tron, folder / "cycle", click.echo)
+                bill_three_months(geth, tron, folder / "cycle", click.echo, softhsm)
             if only != "cycle":
                 _run_tests(variables, keyword, folder)
     except SandboxError as error:

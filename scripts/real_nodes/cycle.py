@@ -20,10 +20,11 @@ def bill_three_months(
     tron: RemoteTronChain | None,
     folder: Path,
     say: Callable[[str], None],
+    softhsm: bool = False,
 ) -> None:
     """A family whose node is not given runs on the sandbox's own."""
     folder.mkdir()
-    stack = Stack(folder=folder / "stack")
+    stack = Stack(folder=folder / "stack", softhsm=softhsm)
     with ExitStack() as exits:
         if geth_program:
             geth = exits.enter_context(run_geth(geth_program, folder / "geth"))

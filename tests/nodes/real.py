@@ -35,6 +35,7 @@ from tests.tools import wait_until
 GETH = os.environ.get(environment.GETH)
 TRON = os.environ.get(environment.TRON)
 TRON_SOLIDITY = os.environ.get(environment.TRON_SOLIDITY)
+SOFTHSM = os.environ.get(environment.SOFTHSM)
 NO_SUCH_METHOD = -32601
 LONGEST_WAIT_SECONDS = 120
 

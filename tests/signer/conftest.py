@@ -3,12 +3,14 @@
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 
 from paycycle.clock import SystemClock
 from sandbox.chains import evm_chain, tron_chain
 from tests.nodes import real
+from tests.signer.key_services import SoftHsm, hand_over
 from tests.signer.rig import GWEI, Rig
 from tests.tools import require
 
@@ -70,6 +72,8 @@ def tron(tron_clock):
 
 def _with_its_key(rig):
     rig.chain.wallets[rig.biller.address] = rig.biller
+    if real.SOFTHSM:
+        hand_over(rig, SoftHsm(Path(f"softhsm-{rig.address}")))
     return rig
 
 
