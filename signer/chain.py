@@ -109,6 +109,8 @@ class Resources(NamedTuple):
     energy_limit: int
     bandwidth: int
     bandwidth_limit: int
+    energy_price: int  # in sun, where TRX has to pay instead
+    bandwidth_price: int
 
 
 class Reading(NamedTuple):

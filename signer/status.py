@@ -65,6 +65,8 @@ def _resources(lane: Lane) -> dict[str, int] | None:
         "energyLimit": found.energy_limit,
         "bandwidth": found.bandwidth,
         "bandwidthLimit": found.bandwidth_limit,
+        "energyPrice": found.energy_price,
+        "bandwidthPrice": found.bandwidth_price,
     }
 
 

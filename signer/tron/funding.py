@@ -36,7 +36,8 @@ class Means(NamedTuple):
         stakes = self.stakes
         bandwidth = stakes.bandwidth + stakes.free_bandwidth
         limit = stakes.bandwidth_limit + stakes.free_bandwidth_limit
-        return Resources(stakes.energy, stakes.energy_limit, bandwidth, limit)
+        prices = (self.prices.energy, self.prices.byte)
+        return Resources(stakes.energy, stakes.energy_limit, bandwidth, limit, *prices)
 
 
 class Funding:

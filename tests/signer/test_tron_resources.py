@@ -109,6 +109,7 @@ def test_status_and_metrics_show_the_resources_and_what_a_charge_costs(tron):
     done = rig.chain.node.mined[bytes.fromhex(rig.final()["txHash"])][1]
     cost = {"fee": "0", "energy": done.energy // 2, "bandwidth": done.bill.net_usage // 2}
     assert rig.status()["chargeCost"] == cost
+    assert rig.status()["resources"]["energyPrice"] == rig.chain.node.energy_price
     wait_until(lambda: 0 < rig.status()["resources"]["energy"] < PLENTY["energy"])
 
     shown = operate(rig, "status")
