@@ -1,15 +1,11 @@
 """`keys`, `doctor`, `status` and `serve`, with a key service."""
 
 import json
-import os
-import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
 import pkcs11
 import pytest
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from pkcs11 import Attribute, KeyType, ObjectClass
 from pkcs11.util.ec import encode_named_curve_parameters
 
@@ -17,8 +13,8 @@ from sandbox.chains import Wallet
 from sandbox.shop import Shop
 from sandbox.stack import Stack
 from signer.addresses import EVM, TRON
-from tests.signer.key_services import hand_over, unplugged
 from tests.signer.commands import doctor, run
+from tests.signer.key_services import hand_over, unplugged
 from tests.tools import require, wait_until
 
 WALLET = Wallet("operator")

@@ -178,7 +178,9 @@ def test_a_service_that_hangs_costs_one_timeout(kms, either):
     assert (rig.final("f")["state"], rig.charged()) == ("confirmed", [1, 2])
 
 
-def test_a_tracker_that_waits_for_a_signature_is_late_only_past_the_keys_timeout(kms, evm, monkeypatch):
+def test_a_tracker_that_waits_for_a_signature_is_late_only_past_the_keys_timeout(
+    kms, evm, monkeypatch
+):
     rig = hand_over(evm(), kms)
     rig.proxy.rules[SEND] = swallow
     rig.start(key_timeout_seconds=120).bill([1])

@@ -24,7 +24,10 @@ def test_an_evm_transaction_has_the_bytes_that_eth_account_gives(
     secret, network, nonce, fee, tip, data
 ):
     contract = SimpleNamespace(address=CONTRACT, call=SimpleNamespace(encode=lambda pairs: data))
-    wallet, terms = Wallet(LocalKey(secret), network, contract), Terms(21_000, Price(fee, tip), 0, 0)
+    wallet, terms = (
+        Wallet(LocalKey(secret), network, contract),
+        Terms(21_000, Price(fee, tip), 0, 0),
+    )
     ours = wallet.bill([], nonce, terms) if data else wallet.noop(nonce, terms)
     price = {"gasPrice": fee} if tip is None else {"maxFeePerGas": fee, "maxPriorityFeePerGas": tip}
     account = Account.from_key(secret)
