@@ -99,8 +99,9 @@ def _move_marks(context: Context, tx: Transaction, marks: _Marks, now: int) -> N
         timer = tables.deliveries.c.next_attempt_at
         tx.execute(tables.deliveries.update().where(timer > now).values(next_attempt_at=now))
     marks.real, marks.business = real, now
-    if not guard.is_wrong and guard.answered:
-        known = guard.skew() is not None
+    if not guard.is_wrong:
+        # A clock that runs on without a leap stays trusted while the gateway is down.
+        known = (guard.skew() if guard.answered else marks.trusted_real) is not None
         marks.trusted_real, marks.trusted_business = (real, now) if known else (None, None)
     controls.put(tx, MARKS, asdict(marks))
     guard.last_trusted = marks.trusted_business

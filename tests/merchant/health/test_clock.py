@@ -76,6 +76,16 @@ def test_a_clock_that_has_leapt_is_doubted_while_the_gateway_cannot_be_asked(
     assert "may be wrong" in world.alerts()[AlertKind.CLOCK_SKEW].message
 
 
+def test_a_long_outage_of_the_gateway_casts_no_doubt_on_the_clock(world, start, host_clock):
+    world.run()
+    world.gateway.intercept = lambda *_: DROP
+    for _ in range(4):
+        host_clock.everywhere += HOUR / 2
+        start()
+        assert "timeline" not in world.run()
+    assert AlertKind.CLOCK_SKEW not in world.alerts()
+
+
 @on_both_databases
 def test_timers_set_by_a_clock_that_was_ahead_recover_at_once(
     world, start, host_clock, problems, listener
