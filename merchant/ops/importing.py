@@ -8,6 +8,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from sqlalchemy.exc import DBAPIError
+
 from merchant import catalog
 from merchant.context import Context
 from merchant.gateway import wire
@@ -28,6 +30,8 @@ from merchant.rules.records import (
     Subscription,
 )
 from merchant.storage import accounts, gateway_users, timers
+from merchant.storage.database import describe
+from merchant.storage.outages import is_outage
 from merchant.storage.transaction import Transaction
 from paycycle.config import open_text
 
@@ -64,6 +68,19 @@ def run(context: Context, options: Options) -> Iterator[Outcome]:
         plans = [tx.require(Plan, id) for id in options.plan_ids] or tx.find(Plan)
     importer, seen = _Importer(plans, options), set[str]()
     transaction = context.database.read if options.dry_run else context.database.write
+
+    def take(rows: Sequence[Report]) -> list[Outcome]:
+        """A row that the database refuses is skipped, and the others are stored without it."""
+        try:
+            with transaction() as tx:
+                return importer.take(tx, rows, context.clock.now())
+        except DBAPIError as error:
+            if is_outage(error):
+                raise
+            if len(rows) == 1:
+                return [Outcome("skipped", rows[0].key, f"the database says: {describe(error)}")]
+        return [outcome for row in rows for outcome in take([row])]
+
     for page in _checked_pages(context, options):
         yield from (Outcome("skipped", None, str(error)) for error in page.errors)
         # A list that grows while it is paged repeats rows.
@@ -71,10 +88,7 @@ def run(context: Context, options: Options) -> Iterator[Outcome]:
         seen.update(fresh)
         rows = [row for key, row in fresh.items() if not options.only or key in options.only]
         for start in range(0, len(rows), ROWS_PER_TRANSACTION):
-            with transaction() as tx:
-                chunk = rows[start : start + ROWS_PER_TRANSACTION]
-                outcomes = importer.take(tx, chunk, context.clock.now())
-            yield from outcomes
+            yield from take(rows[start : start + ROWS_PER_TRANSACTION])
     if not options.dry_run:
         with context.database.write() as tx:
             timers.hasten(tx, "reconcile")  # which closes the alert about unknown subscriptions

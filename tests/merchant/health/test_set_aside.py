@@ -116,6 +116,16 @@ def test_a_webhook_delivery(world, run, listener, host_clock):
     assert run() is None
 
 
+def test_a_row_that_is_being_imported(world, cli):
+    world.plan()
+    ids = [world.gateway.add_row(7, 139, user) for user in ("ann", "bob", "cy")]
+    for id in ids:
+        world.gateway.approve(id)
+    with refusing(world, "authorizations", ids[1], "gateway_key", "INSERT"):
+        assert f"skipped {ids[1]}: the database says" in cli("import", code=1).stdout
+    assert sorted(map(key_of, world.history("subscriptions"))) == [ids[0], ids[2]]
+
+
 def test_an_alert_can_quote_any_text(world):
     text = "a\0b\ud800" + "".join(map(str, range(5000)))
     world.context.report(AlertKind.SIGNER_ERROR, text, text)
