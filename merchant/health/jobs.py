@@ -46,8 +46,9 @@ def late(tx: Transaction, settings: Settings, explained: Collection[str]) -> Ite
     polled = [run for name, run in runs.items() if name not in timed]
     pace = min((run.next_run_at - run.finished_at for run in polled if run.finished_at), default=0)
     delays = {name: _delay(tx, run, max(timed.get(name, 0), pace)) for name, run in runs.items()}
-    polling = [delay for name, delay in delays.items() if name not in timed]
-    if all(polling):
+    # The marks of a worker that has died differ in age, and must not be named one job at a time.
+    polling = [_delay(tx, run, max(pace, 0), sooner=3 * MARK_SECONDS) for run in polled]
+    if not polled or (all(polling) and any(delays.values())):
         if delay := delays.get("bill"):
             cause = f"billing is {span(delay)} late"
         elif polling:
@@ -62,10 +63,10 @@ def late(tx: Transaction, settings: Settings, explained: Collection[str]) -> Ite
             yield Problem(f"job_{name}", AlertKind.JOB_LATE, f"{name} job", cause)
 
 
-def _delay(tx: Transaction, run: JobRun, every: float) -> float:
+def _delay(tx: Transaction, run: JobRun, every: float, sooner: float = 0) -> float:
     """How late the job is, or 0 while that is within bounds."""
     now = time.time()
-    allowed = max(LATE_AFTER_INTERVALS * every, LATE_AFTER_SECONDS) + MARK_SECONDS
+    allowed = max(LATE_AFTER_INTERVALS * every, LATE_AFTER_SECONDS) + MARK_SECONDS - sooner
     # A mark in the future, from a clock that was ahead, proves no more than an old one.
     since_success = abs(now - run.finished_at) if run.finished_at else 0
     silence = max(since_success, now - run.next_run_at)

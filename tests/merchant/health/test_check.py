@@ -73,6 +73,14 @@ def test_a_dead_worker_shows_alike_everywhere_with_no_worker_to_say_so(
     assert [each["status"] for each in checks if each["check"] == "health"] == ["failed"]
 
 
+def test_a_dead_worker_is_not_first_taken_for_some_late_jobs(world, problems, host_clock):
+    mark(world, *job_names(world))
+    host_clock.everywhere += 10
+    mark(world, "callbacks")
+    host_clock.everywhere += 26
+    assert problems() == ["worker"]
+
+
 def test_each_job_is_late_by_its_own_interval(world, problems, host_clock):
     everything = set(job_names(world))
     for name, allowed in (("tracking", 15), ("bill", 165), ("reconcile", 885), ("prune", 10785)):
