@@ -7,6 +7,7 @@ can be given both, and can be killed.
 import hashlib
 import json
 import os
+import selectors
 import subprocess
 import sys
 import threading
@@ -70,12 +71,18 @@ class Channel:
             assert child.stdout
             with suppress(BrokenPipeError), child.stdin:
                 child.stdin.write(task)
-            while time.monotonic() < give_up_at and not stop.is_set():
-                with suppress(subprocess.TimeoutExpired):
-                    child.wait(0.2)
-                    return child.stdout.read(), True
-            child.kill()
-            return child.stdout.read(), False
+            said = b""
+            try:
+                with selectors.DefaultSelector() as output:
+                    output.register(child.stdout, selectors.EVENT_READ)
+                    while time.monotonic() < give_up_at and not stop.is_set():
+                        if output.select(0.2):
+                            if not (more := os.read(child.stdout.fileno(), 4096)):
+                                return said, True
+                            said += more
+                return said, False
+            finally:
+                child.kill()
 
     def _environment(self) -> dict[str, str]:
         kept = {k: v for k, v in os.environ.items() if not k.startswith(_OUR_SETTINGS)}

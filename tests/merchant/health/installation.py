@@ -59,7 +59,7 @@ class Installation:
             database_url=url if url.startswith("sqlite") else self._route("database", url),
             route=lambda name, url: self._route(name, url) if name in ROUTES.values() else url,
             merchant_env={
-                "MERCHANT_ALERT_URLS": f"json://127.0.0.1:{self._inbox.port}",
+                "MERCHANT_ALERT_URLS": f"json://127.0.0.1:{self._inbox.port}?rto=30",
                 "MERCHANT_BILL_SECONDS": "0.4",
                 "MERCHANT_SIGNER_TIMEOUT": "3",
             },

@@ -29,7 +29,7 @@ KIND = AlertKind.LOW_GAS
 
 
 def address(stub):
-    return f"json://127.0.0.1:{stub.port}/secret-token"
+    return f"json://127.0.0.1:{stub.port}/secret-token?rto=30"
 
 
 def received(stub):
