@@ -114,6 +114,14 @@ class Node:
     def mined_count(self, address: str) -> int:
         return self._ask("eth_getTransactionCount", [address, "latest"], _count)
 
+    def queued_nonces(self, address: str) -> list[int]:
+        """Of transactions behind a gap, which no count shows. Empty if the node will not say."""
+
+        def parse(pool: Any) -> list[int]:
+            return sorted(_count(each["nonce"]) for each in pool["queued"].values())
+
+        return self._if_able("txpool_contentFrom", [address], parse) or []
+
     def pending_count(self, address: str) -> int | None:
         """Billing can do without it, so a URL that fails here is not held to have failed."""
 

@@ -83,12 +83,14 @@ class Nonces:
         return Trouble(Kind.FOREIGN_KEY_USE, message)
 
     def unexplained_since(self, position: int) -> str | None:
+        # The queue is read first, since a transaction may leave it to be counted as pending.
+        queued = [range(each, each + 1) for each in self._node.queued_nonces(self._address)]
         counts = self.counts()
-        nonce = self._history.first_unexplained(range(position, counts.pooled))
-        if nonce is not None:
-            return (
-                f"{self._address} has used nonce {nonce} for something that is not in the journal"
-            )
+        reach = self.reach(counts.mined)
+        for nonces in (range(position, counts.pooled), *(r for r in queued if r.start < reach)):
+            if (nonce := self._history.first_unexplained(nonces)) is not None:
+                what = "something that is not in the journal"
+                return f"{self._address} has used nonce {nonce} for {what}"
         if counts.pending is None:
             if time.monotonic() - self._pending_seen_at < PENDING_PATIENCE:
                 raise NotYetKnown

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import requests
 
-from tests.signer.anvil import SEND, mine, pending_count, stop_mining
+from tests.signer.anvil import SEND, mine, pending_count, sent_fields, stop_mining, swallow
 from tests.signer.rig import results
 from tests.tools import wait_until
 
@@ -106,6 +106,23 @@ def test_a_forgotten_transaction_that_is_still_pending_counts_too(evm):
     assert rig.refusal([1], "b")["msg"] == "foreign_pending"
     mine(rig)
     rig.bill([2], "c")
+
+
+def test_so_does_one_that_waits_behind_a_gap_in_the_nonces(evm):
+    def content_from(call):  # geth has this method, and anvil does not
+        pool = rig.chain.rpc("txpool_content")
+        return call.result({kind: pool[kind].get(call.params[0].lower(), {}) for kind in pool})
+
+    rig = evm()
+    rig.proxy.rules["txpool_contentFrom"] = content_from
+    since = mark(rig.start())
+    copy_journal()
+    rig.proxy.rules[SEND] = lambda c: c.forward() if sent_fields(c)["nonce"] else swallow(c)
+    rig.bill([2], "b")
+    rig.bill([1])
+    restart(rig, COPY)
+    found = void(rig, since)
+    assert (found["proof"], "nonce 1 " in found["error"]) == ("none", True)
 
 
 def test_after_an_ordinary_restart_the_chain_vouches_for_a_void(either, tron_clock):
