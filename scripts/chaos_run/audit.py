@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from scripts.chaos_run.evidence import Evidence, Payment
+from scripts.chaos_run.evidence import Attempt, Evidence, Payment
 
 
 class Check(StrEnum):
@@ -79,9 +79,24 @@ def _not_on_chain(evidence: Evidence) -> Found:
     return _describe(Counter(evidence.books.payments) - _on_chain(evidence))
 
 
+def held(evidence: Evidence) -> list[Attempt]:
+    """Charges that rightly wait for the operator: a journal was lost, and an alert says so."""
+    periods = {evidence.period_at(time) for time in evidence.journal_losses}
+    return [
+        each
+        for each in evidence.books.attempts
+        if each.open and each.alerted and evidence.period_at(each.claimed_at) in periods
+    ]
+
+
+def _held_periods(evidence: Evidence) -> set[tuple[int, int]]:
+    return {(each.subscription, evidence.period_at(each.claimed_at)) for each in held(evidence)}
+
+
 def unbilled(evidence: Evidence) -> Found:
-    """Whoever ends a period funded and not stopped has paid for it. It needs no books."""
+    """Whoever ends a period funded and not stopped has paid for it, unless the charge is held."""
     charged = {(each.subscription, each.period) for each in evidence.charges}
+    charged |= _held_periods(evidence)
     for period in evidence.period_starts:
         excused = {
             s.subscription for s in evidence.stops if s.start.period <= period < s.end.period
@@ -100,25 +115,28 @@ def declines(evidence: Evidence) -> set[tuple[int, int]]:
     return {(each.subscription, evidence.period_at(each.claimed_at)) for each in declined}
 
 
-def _dry(evidence: Evidence) -> set[tuple[int, int]]:
-    return {(each.subscription, each.period) for each in evidence.dry_spells}
-
-
 def _unbilled_or_untried(evidence: Evidence) -> Found:
     yield from unbilled(evidence)
-    for subscription, period in sorted(_dry(evidence) - declines(evidence)):
+    tried = declines(evidence) | _held_periods(evidence)
+    dry = {(each.subscription, each.period) for each in evidence.dry_spells}
+    for subscription, period in sorted(dry - tried):
         yield subscription, f"dry in period {period}, but no charge was declined"
 
 
 def _unresolved(evidence: Evidence) -> Found:
+    excused = held(evidence)
     for attempt in evidence.books.attempts:
-        if attempt.open:
+        if attempt.open and attempt not in excused:
             yield attempt.subscription, f"no outcome for {attempt.tx_hash or 'an unsent charge'}"
 
 
 def _wrongly_blamed(evidence: Evidence) -> Found:
-    for subscription, period in sorted(declines(evidence) - _dry(evidence)):
-        yield subscription, f"declined in period {period}, though the wallet was funded"
+    dry_until = {(each.subscription, each.period): each.refilled_at for each in evidence.dry_spells}
+    for attempt in evidence.books.attempts:
+        period = evidence.period_at(attempt.claimed_at)
+        funded = attempt.claimed_at > dry_until.get((attempt.subscription, period), 0)
+        if attempt.declined and funded:
+            yield attempt.subscription, f"declined in period {period}, though the wallet was funded"
 
 
 _CHECKS: dict[Check, Callable[[Evidence], Found]] = {

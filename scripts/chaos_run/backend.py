@@ -1,7 +1,7 @@
 """The merchant's API, for a caller that knows that the merchant may be down."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from sandbox.errors import SandboxError
@@ -26,8 +26,11 @@ def persist(call: Callable[[], T]) -> T:
             time.sleep(0.1)
 
 
-def read_books(shop: Shop, numbers: Mapping[str, int]) -> Books:
-    """`numbers` gives the gateway's number for each of the merchant's subscription IDs."""
+def read_books(shop: Shop, numbers: Mapping[str, int], alerted: Collection[str] = ()) -> Books:
+    """`numbers` gives the gateway's number for each of the merchant's subscription IDs.
+
+    `alerted` names the batches on which the operator has been asked to decide.
+    """
     intents = persist(lambda: shop.list_all("/payment_intents"))
     payments = persist(lambda: shop.list_all("/payments"))
     return Books(
@@ -36,7 +39,7 @@ def read_books(shop: Shop, numbers: Mapping[str, int]) -> Books:
             for row in payments
         ],
         [
-            _attempt(numbers[intent["subscription_id"]], row)
+            _attempt(numbers[intent["subscription_id"]], row, alerted)
             for intent in intents
             for row in intent["attempts"]
         ],
@@ -47,13 +50,15 @@ def bare(tx_hash: str) -> str:
     return tx_hash.removeprefix("0x")
 
 
-def _attempt(subscription: int, row: Json) -> Attempt:
+def _attempt(subscription: int, row: Json, alerted: Collection[str]) -> Attempt:
     return Attempt(
         subscription,
         made_at(row["id"]),
         bare(row["tx_hash"]) if row["tx_hash"] else None,
         open=row["status"] in OPEN,
         declined=row["fault"] not in (None, "ours"),
+        batch=row["request_id"],
+        alerted=row["status"] in OPEN and row["request_id"] in alerted,
     )
 
 

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from scripts.chaos_run.crashes import Crashes
+from scripts.chaos_run.customers import Customers
 from scripts.chaos_run.faults import Deck, Fault
+from scripts.chaos_run.journals import Journals
 from scripts.chaos_run.proxy import Call, Reply
 
 SIGNER_TIMEOUT = 1.5
@@ -56,32 +58,41 @@ TRON = Hop(
 
 
 class Calls:
-    """The `to_` methods are rules for proxies. `on_batch` hears of each batch before the signer."""
+    """The `to_` methods are rules for proxies. Customers hear of each call before it arrives."""
 
-    def __init__(self, deck: Deck, crashes: Crashes, on_batch: Callable[[list[int]], None]) -> None:
+    def __init__(
+        self, deck: Deck, crashes: Crashes, journals: Journals, customers: Customers
+    ) -> None:
         self._deck = deck
         self._crashes = crashes
-        self._on_batch = on_batch
+        self._journals = journals
+        self._customers = customers
 
     def to_signer(self, call: Call) -> Reply | None:
-        if call.method == "POST":
-            self._on_batch([int(each) for each in json.loads(call.body)["subscriptionIds"]])
+        if call.target.endswith("/signSubscription"):
+            self._customers.on_batch([int(n) for n in json.loads(call.body)["subscriptionIds"]])
             if fault := self._deck.draw(Fault.DATABASE_CRASHED):
                 self._deck.played(fault, took_effect=self._crashes.crash_database())
+            if fault := self._deck.draw(Fault.JOURNAL_LOST, Fault.JOURNAL_ROLLED_BACK):
+                return self._journals.disturb(fault, call, SIGNER.accepted)
             return self._disturb(call, SIGNER, self._crashes.kill_merchant)
         reply = call.forward()
-        if reply and "/batches/" in call.target and self._deck.draw(Fault.SIGNER_QUERY_CUT):
-            self._deck.count(Fault.SIGNER_QUERY_CUT)
-            return None
+        if reply and "/batches/" in call.target:
+            if self._deck.draw(Fault.SIGNER_QUERY_CUT):
+                self._deck.count(Fault.SIGNER_QUERY_CUT)
+                return None
+            self._journals.on_answer(call)
         return reply
 
     def to_evm(self, call: Call) -> Reply | None:
         if b"eth_sendRawTransaction" in call.body:
+            self._customers.on_broadcast("evm", call.body)
             return self._disturb(call, EVM, self._crashes.kill_signer)
         return call.forward()
 
     def to_tron(self, call: Call) -> Reply | None:
         if "/broadcast" in call.target:
+            self._customers.on_broadcast("tvm", call.body)
             return self._disturb(call, TRON, self._crashes.kill_signer)
         return call.forward()
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import click
 
 from scripts.chaos_run import report
+from scripts.chaos_run.faults import RATES, Fault
 from scripts.chaos_run.outcome import Outcome, run_seed
 from scripts.chaos_run.trial import Setup
 
@@ -25,11 +26,32 @@ def _seeds(context: click.Context, parameter: click.Parameter, text: str) -> ran
     return seeds
 
 
+def _checkout(
+    context: click.Context, parameter: click.Parameter, folder: Path | None
+) -> Path | None:
+    if folder and not (folder / "signer/__main__.py").exists():
+        raise click.BadParameter(f"{folder} is not a checkout of Paycycle: it holds no signer")
+    return folder
+
+
 @click.command(context_settings={"show_default": True})
 @click.option("--seed", "seeds", default="1", callback=_seeds, metavar="N[-M]", help="Or a range.")
 @click.option("--subscriptions", type=click.IntRange(8, 2000), default=Setup.subscriptions)
 @click.option("--periods", type=click.IntRange(1, 24), default=Setup.periods)
 @click.option("--postgres", is_flag=True, help="Three merchants on PostgreSQL, which crashes once.")
+@click.option(
+    "--signer-from",
+    type=click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path),
+    callback=_checkout,
+    help="Run the signer of another checkout, such as an earlier release.",
+)
+@click.option(
+    "--only",
+    multiple=True,
+    type=click.Choice([each.value for each in RATES]),
+    metavar="FAULT",
+    help="Deal just this fault, in every period. May be repeated.",
+)
 @click.option("--jobs", type=click.IntRange(1, 32), default=1, help="Seeds to run at a time.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the tables.")
 @click.option(
@@ -42,12 +64,15 @@ def main(
     subscriptions: int,
     periods: int,
     postgres: bool,
+    signer_from: Path | None,
+    only: tuple[str, ...],
     jobs: int,
     as_json: bool,
     logs: Path | None,
 ) -> None:
     """Bill on the local sandbox while things break, then audit the books from the chains' logs."""
-    setup, outcomes = Setup(subscriptions, periods, postgres), []
+    setup = Setup(subscriptions, periods, postgres, signer_from, tuple(map(Fault, only)))
+    outcomes = []
     for outcome in _run(seeds, setup, logs, jobs):
         click.echo(report.progress(outcome), err=True)
         outcomes.append(outcome)

@@ -1,6 +1,7 @@
 """Killing the services and the database, and starting them again as a supervisor would."""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -29,6 +30,15 @@ class Crashes:
     def kill_signer(self, caller_port: int) -> bool:
         with self._lock:
             return self._kill(self._stack.signer, caller_port)
+
+    def restart_signer(self, meanwhile: Callable[[], None]) -> bool:
+        with self._lock:
+            if self._over:
+                return False
+            self._stack.signer.kill()
+            meanwhile()
+            self._stack.signer.start()
+            return True
 
     def crash_database(self) -> bool:
         with self._lock:

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sandbox.chains import Wallet
+from sandbox.chains import Chain, Wallet
 from sandbox.gateway.payers import approve_many
 from sandbox.shop import Json, Shop
 from sandbox.stack import Stack
@@ -20,7 +20,7 @@ from scripts.chaos_run.faults import Deck, Fault
 PERIOD_WEEKS = 13
 PERIOD_SECONDS = PERIOD_WEEKS * 7 * DAY
 FUNDS = 10**12  # far more than a run can charge, so that no double charge fails for want of it
-SHARE = 0.02  # of the subscriptions, each period, for each of cancelling, pausing and running dry
+SHARE = 0.02  # of the subscriptions, each period, for each way of stopping or running dry
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Customers:
         self._paused: list[int] = []
         self._waiting: list[_Act] = []
         self._acting = 0
+        self._to_empty: dict[str, list[int]] = {family: [] for family in stack.networks}
+        self._emptying = {family: threading.Lock() for family in stack.networks}
         self._lock = threading.Lock()
 
     @property
@@ -85,10 +87,13 @@ class Customers:
         free = [each for each in self.ids if each not in stopped and each not in unpaid]
         self._random.shuffle(free)
         count = max(1, round(len(self.ids) * SHARE))
-        cancels, pauses, dry = (free[n * count : (n + 1) * count] for n in range(3))
+        cancels, pauses, dry, emptied = (free[n * count : (n + 1) * count] for n in range(4))
         self._fund(unpaid, FUNDS)
         self._fund(dry, 0)
         self.dry_spells += [DrySpell(each, period) for each in dry]
+        self.dry_spells += [DrySpell(each, period, in_flight=True) for each in emptied]
+        for each in emptied:
+            self._to_empty[self._chain(each).family].append(each)
         resumes = [each for each in self._paused if self._random.random() < 0.75]
         self._paused = [each for each in self._paused if each not in resumes] + pauses
         stops = [(each, Fault.CANCEL) for each in cancels] + [(e, Fault.PAUSE) for e in pauses]
@@ -101,9 +106,10 @@ class Customers:
     def refill(self) -> None:
         """Refill this period's dry wallets, and move on to the day of their first retry."""
         self._fund(self._dry(), FUNDS)
+        now = time.time()
         self._stack.advance(DAY)
         self.dry_spells = [
-            replace(each, refilled=True) if each.period == self._period else each
+            replace(each, refilled_at=now) if each.period == self._period else each
             for each in self.dry_spells
         ]
 
@@ -119,6 +125,15 @@ class Customers:
                 self._deck.count(Fault.STOP_IN_FLIGHT)
         with self._lock:
             self._acting -= 1
+
+    def on_broadcast(self, family: str, transaction: bytes) -> None:
+        """Empty wallets whose charge has passed its simulation. No copy of it gets ahead."""
+        rows = self._stack.gateway.subscriptions
+        with self._emptying[family]:
+            waiting = self._to_empty[family]
+            caught = [n for n in waiting if rows[n].user_hash.hex().encode() in transaction]
+            self._fund(caught, 0)
+            waiting[:] = [each for each in waiting if each not in caught]
 
     def _stop(self, subscription: int, kind: Fault) -> None:
         if kind is Fault.CANCEL:
@@ -147,8 +162,10 @@ class Customers:
             self._shop.post(f"{path}/{action}")
 
     def _now(self, subscription: int) -> Moment:
-        chain = self._stack.gateway.subscriptions[subscription].plan.network.billing.chain
-        return Moment(time.time(), self._period, chain.height())
+        return Moment(time.time(), self._period, self._chain(subscription).height())
+
+    def _chain(self, subscription: int) -> Chain:
+        return self._stack.gateway.subscriptions[subscription].plan.network.billing.chain
 
     def _dry(self) -> list[int]:
         spells = [each for each in self.dry_spells if each.period == self._period]

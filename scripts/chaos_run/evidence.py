@@ -35,6 +35,8 @@ class Attempt:
     tx_hash: str | None = None
     open: bool = False
     declined: bool = False  # it failed, and the merchant blames the customer
+    batch: str = ""
+    alerted: bool = False  # it is open, and an alert asks the operator to decide on its batch
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,12 @@ class Stop:
 class DrySpell:
     subscription: int
     period: int
-    refilled: bool = False  # within that period, and a retry has since fallen due
+    refilled_at: float = math.inf  # within that period, and a retry has since fallen due
+    in_flight: bool = False  # emptied as its charge was being broadcast, not before the period
+
+    @property
+    def refilled(self) -> bool:
+        return self.refilled_at < math.inf
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,7 @@ class Evidence:
     dry_spells: Sequence[DrySpell]
     charges: Sequence[Charge]
     books: Books
+    journal_losses: Sequence[float] = ()
 
     def period_at(self, time: float) -> int:
         return max((n for n, start in self.period_starts.items() if start <= time), default=1)

@@ -4,6 +4,7 @@ import math
 import random
 import threading
 from collections import Counter
+from collections.abc import Collection
 from enum import StrEnum
 
 
@@ -11,10 +12,13 @@ class Fault(StrEnum):
     MERCHANT_KILLED = "merchant killed"
     SIGNER_KILLED = "signer killed"
     DATABASE_CRASHED = "database crashed"
+    JOURNAL_LOST = "journal lost"
+    JOURNAL_ROLLED_BACK = "journal rolled back"
     CALLBACK_DROPPED = "callback dropped"
     CALLBACK_REPEATED = "callback repeated"
     CALLBACK_REORDERED = "callback reordered"
     GATEWAY_CUT = "gateway reply cut"
+    GATEWAY_TIMEOUT = "gateway call timed out"
     GATEWAY_STALE = "gateway list stale"
     GATEWAY_BEHIND = "gateway behind the chain"
     SIGNER_LOST = "signer request lost"
@@ -29,6 +33,8 @@ class Fault(StrEnum):
     EVM_EVICTION = "EVM eviction"
     EVM_REORG = "EVM reorg"
     EVM_STALL = "EVM stall until a fee bump"
+    EVM_BEHIND = "EVM node behind"
+    EVM_THROTTLED = "EVM node throttling"
     TRON_LOST = "TRON broadcast lost"
     TRON_LATE = "TRON broadcast late"
     TRON_CUT = "TRON reply cut"
@@ -36,11 +42,14 @@ class Fault(StrEnum):
     TRON_EVICTION = "TRON eviction"
     TRON_REORG = "TRON reorg"
     TRON_EXPIRY = "TRON expiry"
+    TRON_BEHIND = "TRON node behind"
+    TRON_THROTTLED = "TRON node throttling"
     CANCEL = "cancel"
     PAUSE = "pause"
     STOP_IN_FLIGHT = "stop with a charge in flight"
     RESUME = "resume"
     WALLET_DRY = "wallet dry"
+    WALLET_EMPTIED = "wallet emptied with a charge in flight"
     WALLET_REFILLED = "wallet refilled"
 
 
@@ -48,7 +57,10 @@ class Fault(StrEnum):
 RATES = {
     Fault.MERCHANT_KILLED: 0.67,
     Fault.SIGNER_KILLED: 0.67,
+    Fault.JOURNAL_LOST: 0.5,
+    Fault.JOURNAL_ROLLED_BACK: 0.5,
     Fault.GATEWAY_CUT: 3,
+    Fault.GATEWAY_TIMEOUT: 0.34,
     Fault.GATEWAY_STALE: 3,
     Fault.GATEWAY_BEHIND: 0.5,
     Fault.SIGNER_LOST: 0.5,
@@ -63,6 +75,8 @@ RATES = {
     Fault.EVM_EVICTION: 1,
     Fault.EVM_REORG: 1.5,
     Fault.EVM_STALL: 0.5,
+    Fault.EVM_BEHIND: 1,
+    Fault.EVM_THROTTLED: 0.5,
     Fault.TRON_LOST: 0.5,
     Fault.TRON_LATE: 0.5,
     Fault.TRON_CUT: 1,
@@ -70,6 +84,8 @@ RATES = {
     Fault.TRON_EVICTION: 1,
     Fault.TRON_REORG: 1.5,
     Fault.TRON_EXPIRY: 0.5,
+    Fault.TRON_BEHIND: 1,
+    Fault.TRON_THROTTLED: 0.5,
 }
 # How likely an opportunity is to be taken, which spreads a period's cards over its batches.
 CHANCE = 0.4
@@ -81,9 +97,11 @@ class Deck:
     A card is drawn where its fault can do harm, and goes back if it turns out to have done none.
     """
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, only: Collection[Fault] = ()) -> None:
         self.random = random.Random(f"faults {seed}")
-        self._owed = {fault: self.random.random() for fault in RATES}
+        self.rates = {fault: max(RATES[fault], 1) for fault in only} or RATES
+        self._owed = {fault: self.random.random() for fault in self.rates}
+        self._only = set(only)
         self._cards: Counter[Fault] = Counter()
         self._landed: Counter[Fault] = Counter()
         self._overdue: set[Fault] = set()
@@ -91,9 +109,9 @@ class Deck:
 
     def deal(self, *extra: Fault) -> None:
         with self._lock:
-            self._overdue = set(+self._cards)
+            self._overdue = set(+self._cards) | self._only
             self._cards.update(extra)
-            for fault, rate in RATES.items():
+            for fault, rate in self.rates.items():
                 self._owed[fault], whole = math.modf(self._owed[fault] + rate)
                 self._cards[fault] += int(whole)
 

@@ -14,6 +14,7 @@ from scripts.chaos_run.proxy import Call, Reply
 
 REMEMBERED_REPLIES = 8
 BEHIND_SECONDS = 2.5
+GATEWAY_TIMEOUT = 15.0  # the merchant's, which no setting shortens
 SHARE_OF_CALLBACKS = 0.1  # for each of dropping, repeating and delaying
 LONGEST_DELAY = 20.0  # real seconds, which reach into later periods
 
@@ -29,11 +30,20 @@ class Answers:
         )
         self._behind_until: float | None = None
         self._misled = False
+        self._delayed_until = 0.0
+
+    def delay(self, seconds: float) -> None:
+        """Keep the gateway from reading the chains, as part of another fault."""
+        self._delayed_until = time.monotonic() + seconds
+        self._stack.gateway.lagging = True
 
     def to_gateway(self, call: Call) -> Reply | None:
         reply = call.forward()
         if reply and self._deck.draw(Fault.GATEWAY_CUT):
             self._deck.count(Fault.GATEWAY_CUT)
+            return None
+        if reply and self._deck.draw(Fault.GATEWAY_TIMEOUT):
+            self._deck.played(Fault.GATEWAY_TIMEOUT, took_effect=call.outwait(GATEWAY_TIMEOUT))
             return None
         if not reply or "/subscribe/" not in call.target or call.method != "GET":
             return reply
@@ -54,7 +64,8 @@ class Answers:
         elif time.monotonic() > self._behind_until:
             self._deck.played(Fault.GATEWAY_BEHIND, took_effect=self._misled)
             self._behind_until = None
-        self._stack.gateway.lagging = self._behind_until is not None
+        delayed = time.monotonic() < self._delayed_until
+        self._stack.gateway.lagging = delayed or self._behind_until is not None
 
     def _has_unread_logs(self) -> bool:
         return any(

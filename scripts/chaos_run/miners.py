@@ -4,8 +4,9 @@ No reorg reaches a final block: past that depth nothing is promised.
 """
 
 import time
+from typing import Any
 
-from sandbox.chains.rpc import from_hex, to_hex
+from sandbox.chains.rpc import to_hex
 from sandbox.stack import BILLER, Stack
 from scripts.chaos_run.faults import Deck, Fault
 
@@ -15,9 +16,15 @@ BUMP_AFTER_SECONDS = 1.5
 TRON_EXPIRY_SECONDS = 600
 
 
+def signers_pool(stack: Stack) -> dict[str, dict[str, Any]]:
+    """The signer's `pending` and `queued` transactions by nonce."""
+    pools = stack.evm.rpc("txpool_content")
+    return {kind: pool.get(to_hex(BILLER.address), {}) for kind, pool in pools.items()}
+
+
 class EvmMiner:
     def __init__(self, stack: Stack, deck: Deck) -> None:
-        self._rpc = stack.evm.rpc
+        self._stack, self._rpc = stack, stack.evm.rpc
         self._reading = stack.networks["evm"].reading
         self._deck = deck
         self._rpc("evm_setIntervalMining", 0)
@@ -39,13 +46,7 @@ class EvmMiner:
 
     def _pooled(self) -> dict[str, str]:
         """The hashes of the signer's waiting transactions, by nonce."""
-        pool = self._rpc("txpool_content")["pending"]
-        return {
-            nonce: transaction["hash"]
-            for sender, waiting in pool.items()
-            if from_hex(sender) == BILLER.address
-            for nonce, transaction in waiting.items()
-        }
+        return {nonce: each["hash"] for nonce, each in signers_pool(self._stack)["pending"].items()}
 
     def _stall(self, before: dict[str, str]) -> bool:
         """Mine nothing until the signer has replaced one of these. False if it does not."""

@@ -11,7 +11,7 @@ from pathlib import Path
 from sandbox.errors import SandboxError
 from scripts.chaos_run.audit import Finding, audit
 from scripts.chaos_run.faults import Fault
-from scripts.chaos_run.trial import Setup, Trial
+from scripts.chaos_run.trial import FINAL, Setup, Trial
 
 
 @dataclass
@@ -20,6 +20,7 @@ class Outcome:
     seconds: float = 0
     charges: int = 0
     payments: int = 0
+    held: int = 0  # charges that waited, with an alert, until the operator released them
     faults: dict[Fault, int] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     never_injected: list[Fault] = field(default_factory=list)
@@ -37,7 +38,8 @@ def kinds(setup: Setup) -> list[Fault]:
 
 def never_injected(setup: Setup, faults: dict[Fault, int]) -> list[Fault]:
     """A smaller run has too few batches to promise every kind."""
-    return [each for each in kinds(setup) if setup.full_size and not faults.get(each)]
+    promised = setup.only or (kinds(setup) if setup.full_size else ())
+    return [each for each in promised if not faults.get(each)]
 
 
 def run_seed(seed: int, setup: Setup, logs: Path | None) -> Outcome:
@@ -57,8 +59,11 @@ def run_seed(seed: int, setup: Setup, logs: Path | None) -> Outcome:
         raise
     else:
         outcome.charges, outcome.payments = len(evidence.charges), len(evidence.books.payments)
+        outcome.held = len(trial.released)
         outcome.faults = {each: landed[each] for each in kinds(setup)}
-        outcome.findings = audit(evidence)
+        findings = audit(evidence)
+        # One that is final ends the run at once, and the rest are then only work in progress.
+        outcome.findings = [each for each in findings if each.check in FINAL] or findings
         if not outcome.findings:  # a finding cuts the run short
             outcome.never_injected = never_injected(setup, outcome.faults)
         (folder / "evidence.json").write_text(evidence.to_json(), encoding="utf-8")

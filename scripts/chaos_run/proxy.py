@@ -1,5 +1,6 @@
 """An HTTP proxy on loopback that leaves the fate of each call to a rule."""
 
+import json
 import select
 import socket
 import sys
@@ -7,10 +8,10 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from http.client import HTTPConnection, HTTPException
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import NamedTuple
+from typing import NamedTuple, Self
 from urllib.parse import urlsplit
 
 UPSTREAM_SECONDS = 30
@@ -20,6 +21,11 @@ class Reply(NamedTuple):
     status: int
     content_type: str
     body: bytes
+    headers: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def of(cls, document: object) -> Self:
+        return cls(200, "application/json", json.dumps(document).encode())
 
 
 @dataclass
@@ -31,6 +37,9 @@ class Call:
     upstream: str
     caller: socket.socket
     caller_port: int
+
+    def with_body(self, body: bytes) -> Self:
+        return replace(self, body=body, headers=self.headers | {"Content-Length": str(len(body))})
 
     def forward(self) -> Reply | None:
         """None if the other side is down, or dies before it answers."""
@@ -56,7 +65,7 @@ Rule = Callable[[Call], Reply | None]  # None hangs up on the caller
 class Proxy(ThreadingHTTPServer):
     request_queue_size = 128
 
-    def __init__(self, upstream: str) -> None:
+    def __init__(self, upstream: str = "") -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.upstream = upstream
         self.url = f"http://127.0.0.1:{self.server_port}"
@@ -97,6 +106,8 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response_only(reply.status)
         self.send_header("Content-Type", reply.content_type)
         self.send_header("Content-Length", str(len(reply.body)))
+        for name, value in reply.headers:
+            self.send_header(name, value)
         self.end_headers()
         self.wfile.write(reply.body)
 

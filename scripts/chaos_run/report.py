@@ -54,6 +54,7 @@ def _seeds(outcomes: Sequence[Outcome]) -> str:
         return [
             sum(each.charges for each in runs),
             sum(each.payments for each in runs),
+            sum(each.held for each in runs),
             sum(sum(each.faults.values()) for each in runs),
             round(sum(each.seconds for each in runs)),
             "passed" if all(each.passed for each in runs) else "FAILED",
@@ -61,7 +62,7 @@ def _seeds(outcomes: Sequence[Outcome]) -> str:
 
     rows = [[str(each.seed), *figures([each])] for each in outcomes]
     total = [["All", *figures(outcomes)]] if len(outcomes) > 1 else []
-    heads = ["Seed", "Charges on chain", "Payments booked", "Faults", "Seconds", "Result"]
+    heads = ["Seed", "Charges on chain", "Payments booked", "Held", "Faults", "Seconds", "Result"]
     return _table(heads, rows + total)
 
 

@@ -3,27 +3,32 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
 from sandbox.shop import Shop
 from sandbox.stack import Stack
-from scripts.chaos_run import calls, miners
-from scripts.chaos_run.audit import Check, audit, declines, unbilled
+from scripts.chaos_run import calls, miners, providers
+from scripts.chaos_run.audit import Check, audit, declines, held, unbilled
 from scripts.chaos_run.backend import read_books
 from scripts.chaos_run.charges import ChargeLog
 from scripts.chaos_run.crashes import Crashes
 from scripts.chaos_run.customers import PERIOD_SECONDS, Customers
-from scripts.chaos_run.evidence import Books, Evidence
+from scripts.chaos_run.decisions import Operator
+from scripts.chaos_run.evidence import Attempt, Books, Evidence
 from scripts.chaos_run.faults import Deck, Fault
 from scripts.chaos_run.gateway import Answers, Callbacks
+from scripts.chaos_run.journals import Journals
 from scripts.chaos_run.proxy import Proxy
 from scripts.postgres import Postgres
 
+FAMILIES = ("evm", "tvm")
 BATCH_SIZE = 10  # small, so that a period has many batches to disturb
 SETTLE_SECONDS = 180
 # Business seconds in a real one, so that back-offs and callback retries come round.
@@ -39,6 +44,8 @@ class Setup:
     subscriptions: int = 200
     periods: int = 6
     postgres: bool = False
+    signer_from: Path | None = None
+    only: tuple[Fault, ...] = ()  # the faults to deal, if not all
 
     @property
     def full_size(self) -> bool:
@@ -47,9 +54,12 @@ class Setup:
 
 class Trial:
     def __init__(self, seed: int, setup: Setup, folder: Path) -> None:
+        self.released: list[Attempt] = []  # charges that were held until the operator decided
         self._seed, self._setup, self._folder = seed, setup, folder
-        self._deck = Deck(seed)
-        self._proxies: dict[str, Proxy] = {}
+        self._deck = Deck(seed, setup.only)
+        self._proxies: dict[str, list[Proxy]] = {}
+        self._providers: list[providers.Providers] = []
+        self._no_blocks_until = 0.0
         self._loops: list[Future[None]] = []
         self._over = threading.Event()
         self._period_starts: dict[int, float] = {}
@@ -60,6 +70,9 @@ class Trial:
             self.stack = exits.enter_context(self._stack(exits, postgres))
             self._crashes = exits.enter_context(closing(Crashes(self.stack, postgres)))
             self._customers = Customers(self.stack, self._deck, self._seed)
+            self._operator, self._answers = Operator(self.stack), Answers(self.stack, self._deck)
+            delays = [self._delay_blocks, self._answers.delay]
+            self._journals = Journals(self.stack, self._deck, self._crashes, delays)
             self._logs = [ChargeLog(each.billing) for each in self.stack.networks.values()]
             self._pool = exits.enter_context(ThreadPoolExecutor(4, "chaos"))
             exits.callback(self._over.set)
@@ -77,16 +90,21 @@ class Trial:
         customers.subscribe(self._setup.subscriptions)
         self._disturb_chains()
         customers.approve()
-        self._repeat(1, lambda: self.stack.advance(CLOCK_RATE))
+        # A delay also holds the clock back, or a waiting TRON transaction would simply expire.
+        self._repeat(1, partial(self._unless_delayed, partial(self.stack.advance, CLOCK_RATE)))
         evidence = self.settle()
         for period in range(2, self._setup.periods + 1):
             if audit(evidence):
                 return evidence
+            for each in self._providers:
+                each.note_block()
             customers.prepare(period)
             self._begin(period)
             self.stack.advance(PERIOD_SECONDS)
             evidence = self.settle()
             if period % 2 == 0 and not audit(evidence):
+                for each in self._providers:
+                    each.note_block(stop_there=True)
                 customers.refill()
                 evidence = self.settle()
         if audit(evidence):
@@ -97,17 +115,44 @@ class Trial:
         return self.settle()
 
     def settle(self) -> Evidence:
-        """Wait until no finding is left that time could mend. The faults go on meanwhile."""
-        deadline = time.monotonic() + SETTLE_SECONDS
+        """Wait until no finding is left that time could mend, and no charge is held.
+
+        The faults go on meanwhile.
+        """
+        deadline, last_look = time.monotonic() + SETTLE_SECONDS, time.monotonic()
         while time.monotonic() < deadline:
             self._check()
             # Reading the books is slow, and would take the merchant's time while it bills.
-            if self._customers.done and not any(unbilled(self._evidence(Books()))):
-                evidence = self._evidence(self._books())
-                if all(each.check in FINAL for each in audit(evidence)):
+            billed = self._customers.done and not any(unbilled(self._evidence(Books())))
+            if billed or time.monotonic() > last_look + LINGER_SECONDS:
+                evidence = self._look()
+                findings, last_look = audit(evidence), time.monotonic()
+                if any(each.check in FINAL for each in findings):
+                    return evidence
+                if not findings and held(evidence):
+                    if self._decide():
+                        deadline = time.monotonic() + SETTLE_SECONDS
+                elif not findings and self._customers.done:
                     return evidence
             time.sleep(0.4)
-        return self._evidence(self._books())
+        return self._evidence(self._books())  # a charge that is held even now counts as open
+
+    def _decide(self) -> bool:
+        """Release held charges, once no transaction that carries them can land any more."""
+        if not self._operator.nothing_can_land():
+            self._operator.close_gap()
+            return False
+        before = held(self._look())
+        time.sleep(LINGER_SECONDS)
+        if not self._operator.nothing_can_land() or audit(evidence := self._look()):
+            return False
+        waiting = [each for each in held(evidence) if each in before]
+        self._operator.release(waiting)
+        self.released += waiting
+        return bool(waiting)
+
+    def _look(self) -> Evidence:
+        return self._evidence(self._books(self._operator.asked_about()))
 
     def faults(self, evidence: Evidence) -> Counter[Fault]:
         """A dry wallet counts once a charge was declined, and a refill once one went through."""
@@ -115,16 +160,26 @@ class Trial:
         dry = [each for each in evidence.dry_spells if (each.subscription, each.period) in declined]
         last_paid = {each.subscription: each.period for each in evidence.charges}
         refilled = [each for each in dry if last_paid.get(each.subscription, 0) >= each.period]
-        wallets = {Fault.WALLET_DRY: len(dry), Fault.WALLET_REFILLED: len(refilled)}
-        return self._deck.landed() + Counter(wallets)
+        wallets = Counter(Fault.WALLET_EMPTIED if s.in_flight else Fault.WALLET_DRY for s in dry)
+        wallets[Fault.WALLET_REFILLED] = len(refilled)
+        return self._deck.landed() + wallets
 
     def _stack(self, exits: ExitStack, postgres: Postgres | None) -> Stack:
-        def route(name: str, url: str) -> str:
-            self._proxies[name] = proxy = Proxy(url)
-            exits.callback(proxy.close)
-            return proxy.url
+        counts = {"merchant": 1, "gateway": 1, "signer": 1} | dict.fromkeys(
+            FAMILIES, providers.URLS
+        )
+        for name, count in counts.items():
+            self._proxies[name] = [exits.enter_context(closing(Proxy())) for _ in range(count)]
 
-        node = {"rpc_timeout_seconds": calls.NODE_TIMEOUT}
+        def route(name: str, url: str) -> str:
+            for proxy in self._proxies[name]:
+                proxy.upstream = url
+            return self._proxies[name][0].url
+
+        def node(family: str) -> dict[str, object]:
+            urls = [each.url for each in self._proxies[family]]
+            return {"rpc_urls": urls, "rpc_timeout_seconds": calls.NODE_TIMEOUT}
+
         return Stack(
             mode="unguarded",
             evm_node="anvil",
@@ -139,29 +194,40 @@ class Trial:
                 "MERCHANT_RECONCILE_SECONDS": "1",
             },
             signer_chains={
-                "evm": node | {"bump_after_seconds": miners.BUMP_AFTER_SECONDS},
-                "tvm": node | {"expiry_seconds": miners.TRON_EXPIRY_SECONDS},
+                "evm": node("evm") | {"bump_after_seconds": miners.BUMP_AFTER_SECONDS},
+                "tvm": node("tvm") | {"expiry_seconds": miners.TRON_EXPIRY_SECONDS},
             },
             signer_poll_seconds=miners.BLOCK_SECONDS,
             route=route,
+            sources={"signer": other} if (other := self._setup.signer_from) else {},
             folder=self._folder,
         )
 
     def _disturb_calls(self) -> None:
-        money = calls.Calls(self._deck, self._crashes, self._customers.on_batch)
-        answers, callbacks = Answers(self.stack, self._deck), Callbacks(self.stack, self._deck)
+        money = calls.Calls(self._deck, self._crashes, self._journals, self._customers)
+        answers, callbacks = self._answers, Callbacks(self.stack, self._deck)
         self.stack.gateway.callbacks.hook = callbacks.delays
-        self._proxies["merchant"].rule = callbacks.to_merchant
-        self._proxies["gateway"].rule = answers.to_gateway
-        self._proxies["signer"].rule = money.to_signer
-        self._proxies["evm"].rule = money.to_evm
-        self._proxies["tvm"].rule = money.to_tron
+        self._proxies["merchant"][0].rule = callbacks.to_merchant
+        self._proxies["gateway"][0].rule = answers.to_gateway
+        self._proxies["signer"][0].rule = money.to_signer
+        for family, healthy in zip(FAMILIES, (money.to_evm, money.to_tron), strict=True):
+            self._providers.append(providers.Providers(self.stack, family, self._deck, healthy))
+            for number, proxy in enumerate(self._proxies[family]):
+                proxy.rule = self._providers[-1].rule(number)
         self._repeat(2 * miners.BLOCK_SECONDS, answers.step)
 
     def _disturb_chains(self) -> None:
         self.stack.watcher.poll_seconds = miners.BLOCK_SECONDS
-        self._repeat(miners.BLOCK_SECONDS, miners.EvmMiner(self.stack, self._deck).step)
-        self._repeat(miners.BLOCK_SECONDS, miners.TronMiner(self.stack, self._deck).step)
+        for miner in (miners.EvmMiner, miners.TronMiner):
+            step = miner(self.stack, self._deck).step
+            self._repeat(miners.BLOCK_SECONDS, partial(self._unless_delayed, step))
+
+    def _delay_blocks(self, seconds: float) -> None:
+        self._no_blocks_until = time.monotonic() + seconds
+
+    def _unless_delayed(self, step: Callable[[], None]) -> None:
+        if time.monotonic() > self._no_blocks_until:
+            step()
 
     def _repeat(self, seconds: float, step: Callable[[], None]) -> None:
         def loop() -> None:
@@ -174,19 +240,21 @@ class Trial:
         self._period_starts[period] = time.time()
         for log in self._logs:
             log.begin_period()
+        self._journals.back_up()
         halfway = self._setup.postgres and period == (self._setup.periods + 1) // 2
         self._deck.deal(*[Fault.DATABASE_CRASHED] if halfway else [])
 
     def _check(self) -> None:
         self._crashes.check()
-        for proxy in self._proxies.values():
+        for proxy in chain.from_iterable(self._proxies.values()):
             proxy.check()
         for loop in self._loops:
             if loop.done():
                 loop.result()
 
-    def _books(self) -> Books:
-        return read_books(Shop(self.stack), {id: n for n, id in self._customers.ids.items()})
+    def _books(self, alerted: Collection[str] = ()) -> Books:
+        numbers = {id: n for n, id in self._customers.ids.items()}
+        return read_books(Shop(self.stack), numbers, alerted)
 
     def _evidence(self, books: Books) -> Evidence:
         """The chains are read after the books, so they hold whatever was rightly booked."""
@@ -199,4 +267,5 @@ class Trial:
             list(customers.dry_spells),
             charges,
             books,
+            list(self._journals.losses),
         )

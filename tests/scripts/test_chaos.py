@@ -27,6 +27,7 @@ from scripts.chaos_run.evidence import (
 )
 from scripts.chaos_run.faults import Deck, Fault
 from scripts.chaos_run.trial import Setup, Trial
+from tests.released.files import RELEASES, unpack_code
 from tests.tools import ROOT, require
 
 PRICE = 5
@@ -37,13 +38,13 @@ def charge(period, tx_hash=None, block=None):
     return Charge(7, tx_hash or f"tx{period}", PRICE, block or 100 * period + 10, period)
 
 
-def evidence(*charges, stops=(), dry=(), **books):
+def evidence(*charges, stops=(), dry=(), losses=(), **books):
     """Two periods of subscription 7, by default with books that match the chain."""
     faithful = Books(
         [Payment(7, each.tx_hash, each.amount) for each in charges],
         [Attempt(7, each.block - 1, each.tx_hash) for each in charges],
     )
-    return Evidence([7], {1: 100, 2: 200}, stops, dry, charges, replace(faithful, **books))
+    return Evidence([7], {1: 100, 2: 200}, stops, dry, charges, replace(faithful, **books), losses)
 
 
 def stop(at, until=math.inf):
@@ -53,6 +54,7 @@ def stop(at, until=math.inf):
 FIRST, SECOND = charge(1), charge(2)
 PAID = [Payment(7, "tx1", PRICE), Payment(7, "tx2", PRICE)]
 DECLINED = [Attempt(7, 205, declined=True)]
+HELD = Attempt(7, 205, open=True, alerted=True)
 
 CLEAN = {
     "paid each period": evidence(FIRST, SECOND),
@@ -60,6 +62,7 @@ CLEAN = {
     "stopped in flight": evidence(FIRST, SECOND, stops=[stop(209.5)]),
     "resumed and charged": evidence(FIRST, SECOND, stops=[stop(150, until=205)]),
     "dry and declined": evidence(FIRST, dry=[DrySpell(7, 2)], attempts=DECLINED),
+    "held with an alert after a journal was lost": evidence(FIRST, losses=[206], attempts=[HELD]),
 }
 PLANTED = {
     "twice in a period, and booked": (
@@ -84,13 +87,17 @@ PLANTED = {
     "skipped": (evidence(SECOND), Check.UNBILLED),
     "resumed and forgotten": (evidence(FIRST, stops=[stop(150, until=205)]), Check.UNBILLED),
     "refilled and forgotten": (
-        evidence(FIRST, dry=[DrySpell(7, 2, refilled=True)], attempts=DECLINED),
+        evidence(FIRST, dry=[DrySpell(7, 2, refilled_at=250)], attempts=DECLINED),
         Check.UNBILLED,
     ),
     "dry and never tried": (evidence(FIRST, dry=[DrySpell(7, 2)]), Check.UNBILLED),
     "still open": (
         evidence(FIRST, SECOND, attempts=[Attempt(7, 205, open=True)]),
         Check.UNRESOLVED,
+    ),
+    "declined after a refill": (
+        evidence(FIRST, SECOND, dry=[DrySpell(7, 2, refilled_at=204)], attempts=DECLINED),
+        Check.WRONGLY_BLAMED,
     ),
     "declined with funds": (evidence(FIRST, SECOND, attempts=DECLINED), Check.WRONGLY_BLAMED),
 }
@@ -105,6 +112,16 @@ def test_the_audit_passes_right_behaviour(case):
 def test_the_audit_finds_a_planted_fault_and_nothing_else(case):
     given, check = PLANTED[case]
     assert [(each.check, each.subscription) for each in audit(given)] == [(check, 7)]
+
+
+@pytest.mark.parametrize(
+    ("alerted", "losses"),
+    [(False, [206]), (True, []), (True, [106])],
+    ids=["no alert", "no journal was lost", "it was lost in another period"],
+)
+def test_a_charge_that_waits_without_an_alert_or_a_cause_is_lost_and_not_held(alerted, losses):
+    findings = audit(evidence(FIRST, losses=losses, attempts=[replace(HELD, alerted=alerted)]))
+    assert [each.check for each in findings] == [Check.UNBILLED, Check.UNRESOLVED]
 
 
 @pytest.mark.parametrize("wrong", [{"amount": PRICE + 1}, {"tx_hash": "x"}, {"subscription": 8}])
@@ -168,11 +185,33 @@ def test_a_double_charge_planted_on_each_chain_fails_the_run(monkeypatch, tmp_pa
     assert {"merchant-1.log", "signer.log", "evidence.json"} <= kept
 
 
+@pytest.mark.parametrize(
+    ("fault", "check"),
+    [(Fault.JOURNAL_LOST, Check.DOUBLE_CHARGE), (Fault.TRON_BEHIND, Check.WRONGLY_BLAMED)],
+)
+def test_a_fault_that_the_first_release_could_not_bear_fails_its_run(fault, check, tmp_path):
+    """The run ends at the first finding, which nearly always comes in the first two periods."""
+    require("anvil")
+    code = unpack_code(RELEASES[0], tmp_path / "released")
+    options = ["--subscriptions", "16", "--periods", "8", "--only", fault, "--signer-from", code]
+    command = [sys.executable, "-m", "scripts.chaos_run", *options, "--logs", tmp_path, "--json"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    [run] = json.loads(result.stdout)["runs"]
+    assert (result.returncode, {each["check"] for each in run["findings"]}) == (1, {check})
+
+
+def test_a_folder_with_no_signer_is_refused(tmp_path):
+    result = CliRunner().invoke(cli.main, ["--signer-from", str(tmp_path)])
+    assert (result.exit_code, "holds no signer" in result.stderr) == (2, True)
+
+
 def test_at_full_size_every_kind_of_fault_must_land():
     faults = dict.fromkeys(Fault, 1) | {Fault.EVM_REORG: 0, Fault.DATABASE_CRASHED: 0}
     assert outcome.never_injected(Setup(), faults) == [Fault.EVM_REORG]
     assert Fault.DATABASE_CRASHED in outcome.never_injected(Setup(postgres=True), faults)
     assert outcome.never_injected(Setup(periods=2), faults) == []
+    only = Setup(periods=2, only=(Fault.EVM_REORG, Fault.TRON_REORG))
+    assert outcome.never_injected(only, faults) == [Fault.EVM_REORG]
     assert not outcome.Outcome(1, never_injected=[Fault.EVM_REORG]).passed
 
 
