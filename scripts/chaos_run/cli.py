@@ -52,6 +52,7 @@ def _checkout(
     metavar="FAULT",
     help="Deal just this fault, in every period. May be repeated.",
 )
+@click.option("--softhsm", is_flag=True, help="Keep the signer's key in a SoftHSM token.")
 @click.option("--jobs", type=click.IntRange(1, 32), default=1, help="Seeds to run at a time.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of the tables.")
 @click.option(
@@ -66,12 +67,13 @@ def main(
     postgres: bool,
     signer_from: Path | None,
     only: tuple[str, ...],
+    softhsm: bool,
     jobs: int,
     as_json: bool,
     logs: Path | None,
 ) -> None:
     """Bill on the local sandbox while things break, then audit the books from the chains' logs."""
-    setup = Setup(subscriptions, periods, postgres, signer_from, tuple(map(Fault, only)))
+    setup = Setup(subscriptions, periods, postgres, signer_from, tuple(map(Fault, only)), softhsm)
     outcomes = []
     for outcome in _run(seeds, setup, logs, jobs):
         click.echo(report.progress(outcome), err=True)

@@ -46,6 +46,7 @@ class Setup:
     postgres: bool = False
     signer_from: Path | None = None
     only: tuple[Fault, ...] = ()  # the faults to deal, if not all
+    softhsm: bool = False
 
     @property
     def full_size(self) -> bool:
@@ -199,6 +200,7 @@ class Trial:
             },
             signer_poll_seconds=miners.BLOCK_SECONDS,
             route=route,
+            softhsm=self._setup.softhsm,
             sources={"signer": other} if (other := self._setup.signer_from) else {},
             folder=self._folder,
         )
