@@ -22,11 +22,15 @@ from scripts.real_nodes.java_tron import CPU_LIMIT_MS, parameters
 T = TypeVar("T")
 
 COST_SIZES = (1, 2, 5, 10, 20, 50, 100)
-TIME_SIZES = (10, 20, 50, 100, 150, 200, 300, 400, 500)  # the contract takes 500 at most
+TIME_SIZES = (10, 20, 50, 100, 150, 200, 300, 500)  # the contract takes 500 at most
 WARM_UP_CALLS = 300
 ATTEMPTS = 20
 PRICE = 5_000_000
 ENROLMENT = 20
+
+
+class _OutOfTime(SandboxError):
+    pass
 
 
 class Measurement:
@@ -73,7 +77,11 @@ class Measurement:
         self._say(f"\nOne charge, at {price} sun for energy and {SUN_PER_BYTE:,} for a byte")
         self._say(_row("batch", "energy", "bytes", "TRX if burnt", "used/simulated"))
         for size in COST_SIZES:
-            simulated, receipt = _patiently(partial(self._cost, size))
+            try:
+                simulated, receipt = _patiently(partial(self._cost, size))
+            except _OutOfTime:
+                self._say(_row(size, "out of time"))
+                continue
             energy = receipt["energy_usage_total"]
             length = receipt.get("net_usage") or receipt["net_fee"] // SUN_PER_BYTE
             burnt = (energy * price + length * SUN_PER_BYTE) / size / 10**6
@@ -83,7 +91,7 @@ class Measurement:
     def _cost(self, size: int) -> tuple[int, Json]:
         simulated, info = self._simulate(size).get("energy_used"), self._charge(size)
         if not simulated or info["receipt"]["result"] != "SUCCESS":
-            raise SandboxError(f"a batch of {size} ends with OUT_OF_TIME")
+            raise _OutOfTime(f"a batch of {size} ends with OUT_OF_TIME")
         return simulated, info["receipt"]
 
     def _times(self, rounds: int) -> None:
