@@ -110,7 +110,7 @@ class RemoteTronChain:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Wait for a block once, at the end. The node runs what it pools at once, in order."""
+        """Wait for a block once, at the end. No call may depend on another: order is not kept."""
         self._thread.unmined = unmined = list[str]()
         try:
             yield

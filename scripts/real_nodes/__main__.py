@@ -142,7 +142,7 @@ def _run_tests(variables: Mapping[str, str], keyword: str | None, folder: Path) 
             try:
                 status = pytest.wait()
             except KeyboardInterrupt:
-                pytest.send_signal(signal.SIGINT)
+                pytest.terminate()
                 raise
         if status and not (keyword and status == 5):  # 5: no test matched
             failed.append(name)

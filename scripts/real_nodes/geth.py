@@ -24,6 +24,7 @@ from sandbox.processes import Child, free_port, last_lines, listening, wait_for
 Json = dict[str, Any]
 
 GWEI = 10**9
+NETWORK_ID = 1337  # that of geth's genesis for development
 GAS_LIMIT = 30_000_000
 NO_HASH = to_hex(bytes(32))
 FINALITY_DEPTH = 64  # two epochs, as on mainnet
@@ -39,8 +40,8 @@ ListenAddr = ""
 # Without `nolocals`, geth puts back into its pool what a test has taken out.
 FLAGS = (
     "--nodiscover --maxpeers 0 --nat none --ipcdisable --syncmode full --cache 64 "
-    "--txpool.nolocals "
-    "--http --http.addr 127.0.0.1 --http.api eth,net,web3,txpool,debug --authrpc.addr 127.0.0.1"
+    "--txpool.nolocals --authrpc.addr 127.0.0.1 "
+    "--http --http.addr 127.0.0.1 --http.api eth,net,web3,txpool,debug,testing"
 )
 
 
@@ -57,7 +58,7 @@ class Geth:
     def __init__(self, url: str, rpc: Rpc, engine_url: str, secret: bytes) -> None:
         self.url = url
         self.rpc = rpc
-        self.finality_depth: int | None = FINALITY_DEPTH  # None: nothing more is finalized
+        self.finality_depth = FINALITY_DEPTH
         self.time_offset = 0
         self.lock = threading.RLock()
         self._engine_url = engine_url
@@ -85,10 +86,19 @@ class Geth:
                 if (pause := pause * 2) > BUILD_SECONDS:
                     raise SandboxError("geth leaves out a transaction that it could mine")
 
+    def commit(self, transactions: Sequence[str], gifts: Sequence[tuple[str, int]] = ()) -> None:
+        """Make a block of just these signed transactions, whatever the pool holds."""
+        with self.lock:
+            attributes = self._attributes(self.block(), gifts)
+            self.rpc("testing_commitBlockV1", attributes, transactions, "0x")
+
+    def next_base_fee(self) -> int:
+        return int(self.rpc("eth_feeHistory", "0x1", "latest", [])["baseFeePerGas"][-1], 16)
+
     def minable(self) -> bool:
         """Whether the pool holds a sender's next transaction, at a price that a block takes."""
         pool = self.rpc("txpool_content")
-        base_fee = int(self.rpc("eth_feeHistory", "0x1", "latest", [])["baseFeePerGas"][-1], 16)
+        base_fee = self.next_base_fee()
         for part in pool.values():
             for sender, by_nonce in part.items():
                 nonce = int(self.rpc("eth_getTransactionCount", sender, "latest"), 16)
@@ -128,8 +138,8 @@ class Geth:
             self._finalized = self.block(number)["hash"]
             self._choose(self.block()["hash"])
 
-    def _build(self, parent: Json, gifts: Sequence[tuple[str, int]], pause: float) -> Json:
-        attributes = {
+    def _attributes(self, parent: Json, gifts: Sequence[tuple[str, int]]) -> Json:
+        return {
             "timestamp": hex(max(self.now(), int(parent["timestamp"], 16) + 1)),
             "prevRandao": to_hex(secrets.token_bytes(32)),
             "suggestedFeeRecipient": to_hex(bytes(20)),
@@ -139,7 +149,9 @@ class Geth:
                 for to, gwei in gifts
             ],
         }
-        payload_id = self._choose(parent["hash"], attributes)["payloadId"]
+
+    def _build(self, parent: Json, gifts: Sequence[tuple[str, int]], pause: float) -> Json:
+        payload_id = self._choose(parent["hash"], self._attributes(parent, gifts))["payloadId"]
         time.sleep(pause)
         return self._engine("engine_getPayloadV5", payload_id)
 
@@ -147,8 +159,7 @@ class Geth:
         block = built["executionPayload"]
         self._engine("engine_newPayloadV4", block, [], NO_HASH, built["executionRequests"])
         self._choose(block["blockHash"])
-        if self.finality_depth is not None:
-            self.finalize(max(int(block["blockNumber"], 16) - self.finality_depth, 0))
+        self.finalize(max(int(block["blockNumber"], 16) - self.finality_depth, 0))
 
     def _choose(self, head: str, attributes: Json | None = None) -> Json:
         final = self._finalized
@@ -175,18 +186,17 @@ class Geth:
 
 
 @contextmanager
-def run_geth(program: Path, folder: Path, *flags: str, base_fee: int = GWEI) -> Iterator[Geth]:
-    """Start geth on a new chain in `folder`, or on the one that is there."""
+def run_geth(program: Path, folder: Path, *flags: str) -> Iterator[Geth]:
+    """Start geth on a new chain in `folder`."""
     common = [str(program), "--datadir", str(folder / "data")]
-    if not folder.exists():
-        folder.mkdir()
-        (folder / "genesis.json").write_text(json.dumps(_genesis(program, base_fee)))
-        _run(*common, "init", str(folder / "genesis.json"))
+    folder.mkdir()
+    (folder / "genesis.json").write_text(json.dumps(_genesis(program)))
+    _run(*common, "init", str(folder / "genesis.json"))
     secret, port, engine_port = secrets.token_bytes(32), free_port(), free_port()
     (folder / "jwt").write_text(secret.hex())
     (folder / "alone.toml").write_text(ALONE)
-    own = f"--config alone.toml --authrpc.jwtsecret jwt --networkid 1337 --http.port {port}"
-    own += f" --authrpc.port {engine_port} --miner.gaslimit {GAS_LIMIT}"
+    own = f"--config alone.toml --authrpc.jwtsecret jwt --networkid {NETWORK_ID}"
+    own += f" --http.port {port} --authrpc.port {engine_port} --miner.gaslimit {GAS_LIMIT}"
     log = folder / "geth.log"
     child = Child([*common, *FLAGS.split(), *own.split(), *flags], log)
     try:
@@ -204,14 +214,14 @@ def run_geth(program: Path, folder: Path, *flags: str, base_fee: int = GWEI) -> 
 
 
 @cache
-def _genesis(program: Path, base_fee: int) -> Json:
+def _genesis(program: Path) -> Json:
     """geth's own genesis for development, which has the system contracts, under Osaka's rules."""
     genesis: Json = json.loads(_run(str(program), "--dev", "dumpgenesis"))
     forks = ("shanghaiTime", "cancunTime", "pragueTime", "osakaTime")
     if forks[-1] not in genesis["config"]:
         raise SandboxError(f"{program} is too old: it does not know the Osaka fork")
     config = {k: v for k, v in genesis["config"].items() if k in forks or not k.endswith("Time")}
-    return genesis | {"config": config, "gasLimit": hex(GAS_LIMIT), "baseFeePerGas": hex(base_fee)}
+    return genesis | {"config": config, "gasLimit": hex(GAS_LIMIT), "baseFeePerGas": hex(GWEI)}
 
 
 def _run(*command: str) -> str:

@@ -6,13 +6,19 @@ Every other call goes to geth, and its reply comes back byte for byte.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import requests
+from eth_account import Account
 from flask import Flask, Response, jsonify, request
 
 from paycycle.serving import Server
-from sandbox.chains.rpc import TIMEOUT_SECONDS
-from scripts.real_nodes.geth import GWEI, Geth
+from sandbox.chains import Wallet
+from sandbox.chains.rpc import TIMEOUT_SECONDS, to_hex
+from scripts.real_nodes.geth import GAS_LIMIT, GWEI, NETWORK_ID, Geth
+
+FILLER, FILLER_GWEI = Wallet("block filler"), 10**6 * GWEI
+LEAST_GAS = 60_000
 
 
 class Controls:
@@ -23,6 +29,7 @@ class Controls:
             "evm_mine": self._mine,
             "evm_setAutomine": self._set_automine,
             "hardhat_setBalance": self._top_up,
+            "anvil_setNextBlockBaseFeePerGas": self._steer_base_fee,
             "anvil_reorg": lambda depth, _: geth.reorganise(depth),
             "anvil_dropTransaction": geth.evict,
             "anvil_dropAllTransactions": lambda: geth.rpc("debug_clearTxpool"),
@@ -57,12 +64,32 @@ class Controls:
             while self._automine and self._geth.minable():
                 self._geth.mine()
 
+    def _steer_base_fee(self, wei: str) -> None:
+        """Full blocks raise it by an eighth, and empty ones lower it. The pool is left alone."""
+        geth, filler, wanted = self._geth, to_hex(FILLER.address), int(wei, 16)
+        with geth.lock:
+            geth.commit([], [(filler, FILLER_GWEI)])
+            nonce = int(geth.rpc("eth_getTransactionCount", filler, "latest"), 16)
+            while abs((fee := geth.next_base_fee()) - wanted) > wanted // 1000:
+                fullness = min(1 / 2 + 4 * (wanted / fee - 1), 1)
+                gas = int(fullness * GAS_LIMIT) // 2  # in two, for the cap on one transaction
+                nonces = [nonce, nonce + 1] if gas >= LEAST_GAS else []
+                geth.commit([_waste(each, gas, fee) for each in nonces])
+                nonce += len(nonces)
+
     def _top_up(self, address: str, wei: str) -> None:
         """A validator's withdrawal is the one way to make coins, and nothing can take them."""
         held = int(self._geth.rpc("eth_getBalance", address, "latest"), 16)
         if held > int(wei, 16):
             raise ValueError("a balance on geth can only be raised")
         self._geth.mine([(address, (int(wei, 16) - held) // GWEI)])
+
+
+def _waste(nonce: int, gas: int, price: int) -> str:
+    """The creation of a contract from one invalid instruction, which takes all its gas."""
+    fields: dict[str, Any] = {"nonce": nonce, "gas": gas, "gasPrice": price, "data": "0xfe"}
+    signed = Account.sign_transaction(fields | {"chainId": NETWORK_ID}, FILLER.key)
+    return to_hex(signed.raw_transaction)
 
 
 @contextmanager

@@ -134,8 +134,8 @@ def adopt_mainnet_limits(chain: RemoteTronChain) -> None:
         return False
 
     wait_for(can_propose, "java-tron to take up today's rules", START_SECONDS)
+    chain.send(WITNESSES[0], "proposalcreate", parameters=proposed)
     with chain.together():
-        chain.send(WITNESSES[0], "proposalcreate", parameters=proposed)
         for witness in WITNESSES:
             chain.send(witness, "proposalapprove", proposal_id=1, is_add_approval=True)
         for resource, total in TOTALS.items():

@@ -5,10 +5,13 @@ real node does not have is skipped at that point, with the control's name.
 """
 
 import os
+import secrets
 import time
 from collections import defaultdict
 from contextlib import closing, contextmanager
+from dataclasses import fields
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import requests
@@ -17,8 +20,9 @@ from flask import Flask, Response, request
 
 from paycycle.clock import SystemClock
 from paycycle.serving import Server
-from sandbox.chains import EvmChain
+from sandbox.chains import EvmChain, Wallet
 from sandbox.chains.rpc import Rpc, RpcError, to_hex
+from sandbox.chains.tron import GAS_MONEY
 from sandbox.chains.tron_accounts import (
     PER_STAKED_TRX,
     SUN_PER_TRX,
@@ -26,6 +30,7 @@ from sandbox.chains.tron_accounts import (
     permissions_of,
 )
 from sandbox.chains.tron_remote import RemoteTronChain, hexed
+from sandbox.chains.tron_resources import Bill
 from scripts.real_nodes import environment
 from scripts.real_nodes.geth import run_geth
 from scripts.real_nodes.geth_controls import controls
@@ -38,6 +43,8 @@ TRON_SOLIDITY = os.environ.get(environment.TRON_SOLIDITY)
 SOFTHSM = os.environ.get(environment.SOFTHSM)
 NO_SUCH_METHOD = -32601
 LONGEST_WAIT_SECONDS = 120
+DEPLOY_INVALID = bytes.fromhex("60fe60005360016000f3")  # its code is the one byte 0xfe
+ENVELOPE_BYTES = 290  # a little over what a call takes besides its data
 
 
 class _GethRpc(Rpc):
@@ -74,10 +81,10 @@ class GethChain(EvmChain):
 
 
 @contextmanager
-def geth_chain(folder, *flags, **options):
+def geth_chain(folder, *flags):
     """A new geth on a new chain, mining each transaction at once as anvil does."""
     with (
-        run_geth(Path(GETH), folder, *flags, **options) as geth,
+        run_geth(Path(GETH), folder, *flags) as geth,
         controls(geth) as url,
         closing(_GethRpc(url)) as rpc,
     ):
@@ -92,22 +99,27 @@ class JavaTronChain(RemoteTronChain):
         self.wallets = {self.owner.address: self.owner}  # by address: those that a test may act for
         self.node = _TronControls(self)
 
+    def take_a_new_owner(self):
+        """So that what a test stakes for the deployer is spent by no other test."""
+        rich, self.owner = self.owner, Wallet(secrets.token_hex(8))
+        self.transfer(rich, self.owner.address, 20 * GAS_MONEY)
+
     def set_native_balance(self, address, sun):
         held = self.native_balance(address)
         if sun > held:
             self.transfer(self.owner, address, sun - held)
         elif sun < held:
             # Lent bandwidth pays for the transfer, so that the account's free bytes stay.
-            with self.together():
-                self.node.lend(address, "bandwidth", 300)
-                self.transfer(self.wallets[address], self.owner.address, held - sun)
+            self.node.lend(address, "bandwidth", 300)
+            self.transfer(self.wallets[address], self.owner.address, held - sun)
 
 
 class _TronControls:
     """What `TronNode` offers to tests, as far as transactions can bring it about."""
 
     def __init__(self, chain):
-        vars(self).update(_chain=chain, _lent=defaultdict(int), permissions=_Accounts(chain))
+        vars(self).update(_chain=chain, _lent=defaultdict(int))
+        vars(self).update(permissions=_Accounts(chain), mined=_Mined(chain))
 
     def __getattr__(self, name):
         if name.startswith("_"):
@@ -142,12 +154,36 @@ class _TronControls:
                 balance=abs(amount) * SUN_PER_TRX // PER_STAKED_TRX[resource],
             )
 
+    def use(self, address, energy=0, free_bandwidth=0):
+        """An invalid instruction takes all the energy that the call's fee limit allows."""
+        chain = self._chain
+        sent = chain.broadcast(
+            chain.wallets[address],
+            "triggersmartcontract",
+            contract_address=hexed(chain.deploy(DEPLOY_INVALID)),
+            data="00" * max(free_bandwidth - ENVELOPE_BYTES, 1),
+            fee_limit=energy * self.energy_price,
+        )
+        chain.info(sent["txID"])
+
     def share_energy(self, contract, caller_percent, limit=10_000_000):
         chain, where = self._chain, {"contract_address": hexed(contract)}
         chain.send(
             chain.owner, "updatesetting", consume_user_resource_percent=caller_percent, **where
         )
         chain.send(chain.owner, "updateenergylimit", origin_energy_limit=limit, **where)
+
+
+class _Mined:
+    def __init__(self, chain):
+        self._chain = chain
+
+    def __getitem__(self, txid):
+        info = self._chain.info(txid.hex())
+        receipt, block = info["receipt"], SimpleNamespace(number=info["blockNumber"])
+        bill = Bill(**{each.name: receipt.get(each.name, each.default) for each in fields(Bill)})
+        energy, result = receipt.get("energy_usage_total", 0), receipt["result"]
+        return block, SimpleNamespace(bill=bill, energy=energy, result=result)
 
 
 class _Accounts(dict):

@@ -23,6 +23,20 @@ class StoppedClock:
         return self.seconds
 
 
+class RealRig(Rig):
+    def __init__(self, chain, *args, **options):
+        super().__init__(chain, *args, **options)
+        chain.wallets[self.biller.address] = self.biller  # only its key can change its account
+        if real.SOFTHSM:
+            hand_over(self, SoftHsm(Path(f"softhsm-{self.address}")))
+
+
+class JavaTronRig(RealRig):
+    def configure(self, top=None, beside=None, **options):
+        """Blocks are three seconds apart, and many tests share the node."""
+        return super().configure({"poll_seconds": 0.2, **(top or {})}, beside, **options)
+
+
 @pytest.fixture(scope="session")
 def anvil():
     require("anvil")
@@ -35,7 +49,7 @@ def evm(request, tmp_path):
     """Makes rigs on anvil, and leaves it mining with an empty pool for the next test."""
     if real.GETH:
         with real.geth_chain(tmp_path / "geth") as chain, ExitStack() as stack:
-            yield lambda *args, **options: _with_its_key(Rig(chain, stack, *args, **options))
+            yield lambda *args, **options: RealRig(chain, stack, *args, **options)
         return
     anvil = request.getfixturevalue("anvil")
     with ExitStack() as stack:
@@ -64,17 +78,10 @@ def tron(tron_clock):
         def on_java_tron(*args, two_ports=False, **options):
             urls = () if two_ports else (stack.enter_context(real.one_url()), None)
             chain = real.JavaTronChain(*urls)
-            with chain.together():
-                return _with_its_key(Rig(chain, stack, *args, **options))
+            chain.take_a_new_owner()
+            return JavaTronRig(chain, stack, *args, **options)
 
         yield on_java_tron if real.TRON else on_the_stand_in
-
-
-def _with_its_key(rig):
-    rig.chain.wallets[rig.biller.address] = rig.biller
-    if real.SOFTHSM:
-        hand_over(rig, SoftHsm(Path(f"softhsm-{rig.address}")))
-    return rig
 
 
 @pytest.fixture(params=["evm", "tron"])

@@ -250,7 +250,7 @@ def test_a_batch_abandoned_while_it_is_being_rebuilt_is_not_sent_again(tron, tro
     rig.start().bill([1])
     rig.proxy.rules[SIMULATE] = lambda call: release.wait(30) and call.forward()
     tron_clock.seconds += 100
-    wait_until(lambda: len(rig.proxy.seen(SIMULATE)) == 2)
+    wait_until(lambda: len(rig.proxy.seen(SIMULATE)) >= 2)
     assert rig.request("POST", "/PayTool/batches/a/abandon").status_code == 200
     release.set()
     assert (rig.final()["state"], len(rig.sent())) == ("dropped", 1)
