@@ -45,17 +45,18 @@ def wait_end(account: Account) -> int:
     return max((last.until or 0) + wait, (last.renews_at or 0) + min(wait, SETTLING))
 
 
-def announce(account: Account) -> None:
+def announce(account: Account) -> Access:
     """Make sure that the newest event about the subscription shows its access as it is now."""
-    subscription, (_, until, plan_id) = account.subscription, access_of(account)
-    shown = [plan_id, until, account.plans[plan_id].features] if plan_id else None
-    if shown == subscription.announced_access:
-        return
-    subscription.announced_access = shown
-    if not shown:
-        account.emit("subscription.access_ended")
-    elif not any(notice.type.startswith("subscription.") for notice in account.notices):
-        account.emit("subscription.updated")
+    subscription, access = account.subscription, access_of(account)
+    id = access.plan_id
+    shown = [id, access.until, account.plans[id].features] if id else None
+    if shown != subscription.announced_access:
+        subscription.announced_access = shown
+        if not shown:
+            account.emit("subscription.access_ended")
+        elif not any(notice.type.startswith("subscription.") for notice in account.notices):
+            account.emit("subscription.updated")
+    return access
 
 
 def _grace_end(account: Account) -> int:

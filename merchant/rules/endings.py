@@ -25,10 +25,10 @@ def cancel(account: Account, reason: EndReason, *, immediately: bool = False) ->
 
 
 def approval_would_revive(account: Account) -> bool:
-    """Whether it stopped only for want of an approval, news of which may still be on its way."""
+    """Whether an approval, news of which may still be on its way, would have kept it going."""
     unapproved = any(each.approved_at is None for each in account.authorizations)
     reason = account.subscription.end_reason
-    return unapproved and reason in (EndReason.LINK_LAPSED, EndReason.REVOKED)
+    return unapproved and reason in (EndReason.LINK_LAPSED, EndReason.REVOKED, EndReason.UNPAID)
 
 
 def undo(account: Account) -> None:
@@ -42,6 +42,7 @@ def undo(account: Account) -> None:
 def expire(account: Account, reason: EndReason | None = None) -> None:
     subscription = account.subscription
     if subscription.status is not Status.CANCELLED:
+        subscription.former_status = subscription.status
         subscription.effective_end, subscription.end_reason = account.now, reason
     states.move(subscription, Status.EXPIRED)
     _stop(account)

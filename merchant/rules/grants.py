@@ -4,6 +4,8 @@ Access, features and quota are read from grants and from nothing else. `give` is
 gain one, and `withdraw` the only way to lose one outright.
 """
 
+import math
+
 from merchant.rules.account import Account
 from merchant.rules.calendar import Period
 from merchant.rules.ids import new_id
@@ -15,13 +17,16 @@ def held(account: Account) -> list[Grant]:
     return [each for each in account.grants if each.cut_at is None or each.cut_at > each.start]
 
 
-def at(account: Account, time: int) -> Grant | None:
+def at(account: Account, time: float) -> Grant | None:
     """The grant that covers this time or, past the last of them, the last."""
-    return next((each for each in reversed(held(account)) if each.start <= time), None)
+    for grant in reversed(account.grants):
+        if grant.start <= time and (grant.cut_at is None or grant.cut_at > grant.start):
+            return grant
+    return None
 
 
 def last(account: Account) -> Grant | None:
-    return next(reversed(held(account)), None)
+    return at(account, math.inf)
 
 
 def periods(account: Account) -> list[Grant]:

@@ -25,6 +25,12 @@ def open_link(account: Account) -> Authorization | None:
     return newest if waiting and usable else None
 
 
+def reusable_link(account: Account) -> Authorization | None:
+    """An open link for the present plan, unless a wallet has signed it and so tied it to itself."""
+    link = open_link(account)
+    return link if link and link.plan_id == account.plan.id and link.wallet is None else None
+
+
 def open_offer(account: Account) -> Offer | None:
     """The newest link to another plan that would take over if it were approved now."""
     if account.subscription.status not in states.LIVE:

@@ -10,6 +10,8 @@ from merchant.rules.account import Account, Overage
 from merchant.rules.calendar import Period
 from merchant.rules.records import Grant, Plan, Source
 
+_WHOLE = Fraction(1)
+
 
 class Allowance(NamedTuple):
     """One period's quota."""
@@ -24,7 +26,7 @@ def allowance_at(account: Account, time: int) -> Allowance | None:
     grant = grants.at(account, time)
     if grant is None:
         return None
-    plan, share = account.plans[grant.plan_id], Fraction(1)
+    plan, share = account.plans[grant.plan_id], _WHOLE
     period = Period(grant.start, grant.until)
     if grant.until is not None and time >= grant.until:
         # The wait has a quota too, as an advance on the grant that is to come.
@@ -34,7 +36,8 @@ def allowance_at(account: Account, time: int) -> Allowance | None:
         start, end = schedule.period_from(plan, grant.start, time)
         period = Period(start, min(end or grant.until, grant.until))
         share = _share(grant, plan, start)
-    return Allowance(grant, plan, period, None if plan.quota is None else int(plan.quota * share))
+    total = None if plan.quota is None else plan.quota * share.numerator // share.denominator
+    return Allowance(grant, plan, period, total)
 
 
 def total(account: Account) -> int | None:
@@ -59,7 +62,8 @@ def set_used(account: Account, quantity: int) -> None:
 @contextmanager
 def changing_grants(account: Account) -> Iterator[None]:
     """Around a new grant: usage in the wait counts against it, and a period that it cuts ends."""
-    now, before, quantity = account.now, allowance_at(account, account.now), used(account)
+    now, quantity = account.now, used(account)
+    before = allowance_at(account, now) if quantity else None
     was_waiting = before and (before.grant.until or now + 1) <= now
     yield
     if before is None or before.grant is grants.at(account, now):
@@ -104,9 +108,9 @@ def _is_exceeded(allowance: Allowance, quantity: int) -> bool:
 def _share(grant: Grant, plan: Plan, start: int) -> Fraction:
     """How much of a whole period's quota the grant gives from `start`."""
     if not (grant.prorated and grant.end and plan.interval):
-        return Fraction(1)
+        return _WHOLE
     left = plan.interval.elapsed(grant.start, grant.end) - plan.interval.elapsed(grant.start, start)
-    return min(left, Fraction(1))
+    return min(left, _WHOLE)
 
 
 def _wait_anchor(account: Account, plan: Plan, start: int) -> int:

@@ -92,7 +92,7 @@ def _approve(account: Account, authorization: Authorization) -> None:
         return
     subscription = account.subscription
     if revives and not _subscribed_again(account):
-        if subscription.end_reason is EndReason.REVOKED:
+        if subscription.end_reason is not EndReason.LINK_LAPSED:
             account.emit("subscription.reactivated")
         endings.undo(account)
     if subscription.status in states.LIVE:

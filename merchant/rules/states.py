@@ -18,7 +18,7 @@ TRANSITIONS: dict[Status, frozenset[Status]] = {
     PAST_DUE: frozenset({ACTIVE, TRIALING, CANCELLED, EXPIRED}),
     PAUSED: frozenset({ACTIVE, CANCELLED}),
     CANCELLED: LIVE | {EXPIRED},
-    # A late approval undoes a lapse or a revocation, and a late payment still buys its period.
+    # A late approval can undo an expiry, and a late payment still buys its period.
     EXPIRED: LIVE | {CANCELLED},
 }
 

@@ -25,13 +25,13 @@ from merchant.rules.records import AuthorizationStatus, EndReason, Fault, Source
 REMINDER_LEAD = 3 * DAY
 
 
-def advance(account: Account) -> None:
-    """Bring the account up to its `now`, and note when the worker should next look at it."""
+def advance(account: Account) -> list[int]:
+    """Bring the account up to its `now`, and return the times at which it will change next."""
     subscription = account.subscription
     _follow_authorization(account)
     if subscription.status in states.BILLABLE and not account.open_attempt:
         dunning.compare_with_others(account)
-    upcoming = _run_steps(account) + _access_changes_at(account)
+    upcoming = _run_steps(account)
     if subscription.status in states.BILLABLE and subscription.due_at is not None:
         if not schedule.owes(subscription):
             schedule.drop_intent(account)
@@ -39,24 +39,20 @@ def advance(account: Account) -> None:
             upcoming.append(subscription.due_at)
         elif not account.open_attempt and (end := schedule.ready_intent(account).period_end):
             upcoming.append(end)
-    subscription.wake_at = min(upcoming, default=None)
     subscription.bill_at = schedule.bill_at(account)
+    return upcoming
 
 
 def conclude(account: Account) -> None:
-    """The last thing to do before an account is saved."""
-    advance(account)
-    access.announce(account)
+    """Before saving: say what has changed, and note when the worker should next look."""
+    subscription, now = account.subscription, account.now
+    upcoming = advance(account)
+    upcoming += [access.announce(account).until or 0, *(each.start for each in account.grants)]
+    if subscription.may_be_our_fault and subscription.status in states.BILLABLE:
+        upcoming.append(now - now % DAY + DAY)  # to see whether others have been charged
+    subscription.wake_at = min((time for time in upcoming if time > now), default=None)
     duplicates.check(account)
     grants.mark_superseded(account)
-
-
-def _access_changes_at(account: Account) -> list[int]:
-    subscription, now = account.subscription, account.now
-    times = [access.access_of(account).until, *(each.start for each in grants.held(account))]
-    if subscription.may_be_our_fault and subscription.status in states.BILLABLE:
-        times.append(now - now % DAY + DAY)  # to see whether others have been charged
-    return [time for time in times if time and time > now]
 
 
 def _run_steps(account: Account) -> list[int]:

@@ -146,10 +146,8 @@ def _leave_for_gateway(context: Context, token: str, account: Account, action: s
 
 
 def _wallet_link(context: Context, account: Account) -> Authorization:
-    """An open link is used again, unless a wallet has signed it and so tied it to itself."""
     offers.require_no_offer(account)
-    link = offers.open_link(account)
-    if link and link.plan_id == account.plan.id and link.wallet is None:
+    if link := offers.reusable_link(account):
         return link
     link = subscribing.draft_link(context, account, account.plan, Change.KEEP)
     with context.database.write() as tx:

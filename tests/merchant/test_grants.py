@@ -250,6 +250,17 @@ def test_new_wallet_takes_over_whenever_the_old_one_s_revocation_is_heard_of(
     assert world.signer.sent == [key_of(subscription), new]
 
 
+def test_new_wallet_that_is_heard_of_after_the_last_retry_still_pays(world):
+    subscription = past_due(world, retry_days=[5])
+    world.act(subscription, "payment_link")
+    world.wait(days=5)
+    world.collect({key_of(subscription): DRY})
+    assert world.status(subscription) == "expired"
+    approve_newest_link(world)
+    world.collect()
+    assert (world.status(subscription), access(world, subscription)) == ("active", "2027-03-15")
+
+
 def test_late_approval_does_not_undo_a_cancel_that_was_asked_for(world):
     subscription = world.active()
     world.act(subscription, "payment_link")
