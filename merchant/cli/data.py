@@ -38,12 +38,15 @@ def import_(
     Each is next charged at the gateway's next pay time. Create the plans first, and stop whatever
     billed them until now. It can be run again, and exits with 1 if it skipped a row.
     """
+    from merchant.gateway.profile import Profile
     from merchant.ops import importing
+    from merchant.settings import Settings
 
+    profile = Profile.load(Settings.load(env_file).pay_profile)
     options = importing.Options(
         dry_run=dry_run,
-        only={importing.parse_id(each, "--only") for each in only},
-        cancelled=importing.read_ids(cancelled) if cancelled else (),
+        only={importing.parse_id(each, "--only", profile) for each in only},
+        cancelled=importing.read_ids(cancelled, profile) if cancelled else (),
         plan_ids=plan,
         not_before=not_before or 0,
     )

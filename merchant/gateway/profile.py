@@ -92,7 +92,8 @@ class Profile:
             patterns = self[f"failure.{fault}"]
             if reason and any(re.search(pattern, reason, re.IGNORECASE) for pattern in patterns):
                 return fault
-        return Fault.OURS
+        unexplained = (reason or _NO_REASON) == _NO_REASON and self["failure.dun_without_reason"]
+        return Fault.UNEXPLAINED if unexplained else Fault.OURS
 
     def as_toml(self) -> str:
         """A file for PAY_PROFILE, with whatever differs from the built-in profile."""

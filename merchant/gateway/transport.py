@@ -1,12 +1,13 @@
 """One signed call to the gateway, with its retries, and its envelope taken off."""
 
+import copy
 import json
 import random
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 from urllib.parse import quote, quote_plus, urlencode
 
 import requests
@@ -25,11 +26,23 @@ from paycycle import outbound, xpay
 from paycycle.logs import Redactor
 
 MAX_REPLY_BYTES = 8 << 20
+HASTY_SECONDS = 5.0
 # `Retry-After` is heeded up to the first. Within the second a read waits; beyond it, it fails.
 LONGEST_PAUSE = 900
 LONGEST_SLEEP = 3
 # A shorter secret could be part of any ID or amount, so it is removed from messages only.
 _DISTINCTIVE = 12
+
+
+@dataclass
+class _Pause:
+    """Shared by the copies of a client."""
+
+    until: float = 0  # on the monotonic clock
+
+    @property
+    def left(self) -> float:
+        return self.until - time.monotonic()
 
 
 @dataclass
@@ -46,10 +59,16 @@ class Transport:
         forms = [form for secret in (self.api_key, self.api_secret) for form in _forms(secret)]
         self.redact = Redactor(forms)
         self._distinctive = [form.encode() for form in forms if len(form) >= _DISTINCTIVE]
-        self._paused_until = 0.0
+        self._pause = _Pause()
 
     def close(self) -> None:
         self.session.close()
+
+    def in_haste(self) -> Self:
+        """The same client, on the same connections, with a short timeout and no retries."""
+        hasty = copy.copy(self)
+        hasty.timeout, hasty.retry_delays = min(self.timeout, HASTY_SECONDS), ()
+        return hasty
 
     def measure_clock(self) -> None:
         """Make one call for the sake of its `Date` header, which the session's hooks read."""
@@ -68,7 +87,7 @@ class Transport:
             try:
                 return self.call(route, values)
             except GatewayUnavailable:
-                pause = self._paused_until - time.monotonic()
+                pause = self._pause.left
                 if pause > LONGEST_SLEEP:
                     raise
                 self.session.pause(max(pause, delay * random.uniform(0.75, 1.25)))
@@ -76,7 +95,7 @@ class Transport:
 
     def call(self, route: str, values: Mapping[str, Any]) -> Any:
         name: str = self.profile[f"routes.{route}"]
-        if (pause := self._paused_until - time.monotonic()) > 0:
+        if self._pause.left > 0:
             raise GatewayUnavailable(f"{name}: the gateway has asked us to wait (Retry-After)")
         try:
             timeout = (outbound.session.CONNECT_SECONDS, self.timeout)
@@ -85,7 +104,7 @@ class Transport:
             raise GatewayUnavailable(f"{name}: {error}") from None
         if response.status_code in (429, 503):
             pause = outbound.retry_after(response, at_most=LONGEST_PAUSE) or 0
-            self._paused_until = time.monotonic() + pause
+            self._pause.until = time.monotonic() + pause
         # A payment page's address may hold the key on purpose.
         return self._unwrap(name, response, verbatim=route in ("subscribe", "unsubscribe"))
 

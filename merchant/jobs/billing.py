@@ -1,60 +1,92 @@
 """The billing run: charge what both our schedule and the gateway call due."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from merchant.context import Context
-from merchant.jobs import reconciliation
+from merchant.jobs import reconciliation, unbilled
 from merchant.jobs.sending import Candidate, send_chain
 from merchant.jobs.turn import Turn
 from merchant.rules.alerts import AlertKind
+from merchant.rules.facts import Chargeable
+from merchant.rules.records import Authorization, GatewayId
 from merchant.storage import controls, queries
 from merchant.storage.queries import Due
 
+LOOKED_AT_AGAIN = 500
+
 
 def bill(context: Context, turn: Turn) -> None:
-    with context.database.read() as tx:
-        due = {} if controls.current_hold(tx) else queries.due(tx, context.clock.now())
-    if not due:
+    if not (due := _due(context)):
+        unbilled.report(context, {})
         return
     context.signer.ping()  # claim nothing for a signer that is not there
-    candidates = _read_chargeable(context, turn, due)
-    candidates = _refresh_doubtful(context, turn, candidates)
+    candidates, reasons = _choose(context, turn, due)
+    if reasons and not unbilled.is_reported(context):
+        # The lists and our records are read at different moments, so they can disagree once.
+        reconciliation.refresh(context, turn, _gateway_ids(context, reasons))
+        candidates, reasons = _choose(context, turn, _due(context))
+    unbilled.report(context, reasons)
     chains = _by_chain(candidates)
     with ThreadPoolExecutor(len(chains) or 1, "billing") as pool:
         list(pool.map(lambda chain: send_chain(context, turn, chain), chains))
 
 
-def _read_chargeable(context: Context, turn: Turn, due: dict[str, Due]) -> list[Candidate]:
-    """Every page is read before anything is sent, because the list shrinks as charges land."""
-    candidates, errors = [], []
-    for page in context.gateway.chargeable():
-        candidates += [
-            Candidate(ours, row) for row in page.rows if (ours := due.pop(row.key, None))
-        ]
-        errors += [str(error) for error in page.errors]
-        turn.checkpoint()
-    problem = f"{len(errors)} rows were skipped: {errors[0]}" if errors else None
-    context.report(AlertKind.ROWS_UNREADABLE, "chargeable", problem)
-    return candidates
+def _due(context: Context) -> dict[str, Due]:
+    with context.database.read() as tx:
+        return {} if controls.current_hold(tx) else queries.due(tx, context.clock.now())
 
 
-def _refresh_doubtful(context: Context, turn: Turn, candidates: list[Candidate]) -> list[Candidate]:
-    """Book any money that we have not heard of before asking for more.
+def _choose(
+    context: Context, turn: Turn, due: dict[str, Due]
+) -> tuple[list[Candidate], dict[str, str]]:
+    """What to charge, and by gateway key, what is wrong with those that are left out.
 
-    A first payment may have been pulled at approval, and a next pay time that has moved means that
-    something was charged. Without a readable row, neither is billed.
+    Money that we have not heard of is booked before more is asked for: a first payment may have
+    been pulled at approval, and a next pay time that has moved means that something was charged.
     """
+    now = context.clock.now()
+    rows, all_readable = _read_chargeable(context, turn, due)
+    doubtful = {key for key, row in rows.items() if _is_doubtful(due[key], row)}
+    read = reconciliation.refresh(context, turn, [rows[key].subscription_id for key in doubtful])
+    candidates, reasons = [], {}
+    for key, ours in (_due(context) if doubtful else due).items():
+        if key not in rows:
+            reason = unbilled.absence(context, ours, now) if key in due and all_readable else None
+        elif key in doubtful and key not in read.current:
+            reason = None if read.unreadable or key in read.set_aside else unbilled.NO_ROW
+        elif not (reason := unbilled.objection(context, ours, rows[key], now)):
+            candidates.append(Candidate(ours, rows[key]))
+        if reason:
+            reasons[key] = reason
+    return candidates, reasons
 
-    def doubtful(candidate: Candidate) -> bool:
-        ours, row = candidate
-        moved = (ours.next_pay_time, ours.user_hash) != (row.next_pay_time, row.user_hash)
-        return moved or not ours.has_paid
 
-    ids = [candidate.row.subscription_id for candidate in candidates if doubtful(candidate)]
-    current = reconciliation.refresh(context, turn, ids)
-    return [each for each in candidates if not doubtful(each) or each.row.key in current]
+def _read_chargeable(
+    context: Context, turn: Turn, due: dict[str, Due]
+) -> tuple[dict[str, Chargeable], bool]:
+    """Every page is read before anything is sent, because the list shrinks as charges land."""
+    rows, unreadable, first_error = {}, 0, None
+    for page in context.gateway.chargeable():
+        rows.update({row.key: row for row in page.rows if row.key in due})
+        unreadable += len(page.errors)
+        first_error = first_error or next(iter(page.errors), None)
+        turn.checkpoint()
+    problem = f"{unreadable} rows were skipped: {first_error}" if unreadable else None
+    context.report(AlertKind.ROWS_UNREADABLE, "chargeable", problem)
+    return rows, not unreadable
+
+
+def _is_doubtful(ours: Due, row: Chargeable) -> bool:
+    moved = (ours.next_pay_time, ours.user_hash) != (row.next_pay_time, row.user_hash)
+    return moved or not ours.has_paid
+
+
+def _gateway_ids(context: Context, keys: Collection[str]) -> list[GatewayId]:
+    with context.database.read() as tx:
+        found = tx.find_in(Authorization, "gateway_key", sorted(keys)[:LOOKED_AT_AGAIN])
+    return [each.gateway_id for each in found]
 
 
 def _by_chain(candidates: Iterable[Candidate]) -> list[list[Candidate]]:

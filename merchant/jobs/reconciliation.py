@@ -22,6 +22,7 @@ class Survey:
     wanted: Collection[str]
     current: set[str] = field(default_factory=set)  # wanted keys whose row is now applied
     set_aside: set[str] = field(default_factory=set)
+    rows: int = 0
     unknown: int = 0
     first_unknown: str | None = None
     unreadable: int = 0
@@ -40,25 +41,34 @@ def reconcile(context: Context, turn: Turn) -> None:
     survey = Survey({authorization.gateway_key for authorization in overdue})
     _read(context, turn, context.gateway.subscriptions(), survey)
     _report(context, survey)
-    _lapse(context, turn, [each for each in overdue if _is_settled(context, turn, each, survey)])
+    _lapse(context, turn, _settled(context, turn, overdue, survey))
 
 
-def refresh(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> set[str]:
-    """Apply the present rows of these authorizations, and return the keys that had one."""
+def refresh(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> Survey:
+    """Apply the present rows of these authorizations."""
+    survey = _look_up(context, turn, gateway_ids)
+    if survey.first_error:
+        _report_unreadable(context, survey)
+    return survey
+
+
+def _look_up(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> Survey:
+    """One by one, unless reading the whole list is cheaper or is all that the gateway offers."""
     survey = Survey({gateway_key(each) for each in gateway_ids})
     if len(gateway_ids) > 2 and len(gateway_ids) > _pages_in_list(context):
         _read(context, turn, context.gateway.subscriptions(), survey)
-    else:
-        for gateway_id in gateway_ids:
-            if gateway_key(gateway_id) not in survey.current:
-                _read(context, turn, context.gateway.subscriptions(gateway_id), survey)
-    if survey.first_error:
-        _report_unreadable(context, survey)
-    return survey.current
+        return survey
+    for gateway_id in gateway_ids:
+        rows_before = survey.rows
+        _read(context, turn, context.gateway.subscriptions(gateway_id), survey)
+        if survey.rows > rows_before + 1 or not context.gateway.list_filter:
+            break  # that was the whole list
+    return survey
 
 
 def _read(context: Context, turn: Turn, pages: Iterable[Page[Report]], survey: Survey) -> None:
     for page in pages:
+        survey.rows += len(page.rows) + len(page.errors)
         survey.unreadable += len(page.errors)
         survey.first_error = survey.first_error or next(iter(page.errors), None)
         _apply_page(context, turn, page.rows, survey)
@@ -105,14 +115,21 @@ def _apply_rows(context: Context, news: Sequence[tuple[str, Report]]) -> None:
             reports.apply(by_id[subscription_id], row)
 
 
-def _is_settled(context: Context, turn: Turn, link: Authorization, survey: Survey) -> bool:
-    """Whether we have the gateway's word on this link: its row, or that it has none."""
-    if link.gateway_key in survey.current:
-        return True
-    # A list that changes while it is paged can skip a row, so ask for this one by itself.
-    alone = Survey({link.gateway_key})
-    _read(context, turn, context.gateway.subscriptions(link.gateway_id), alone)
-    return not alone.unreadable
+def _settled(
+    context: Context, turn: Turn, links: list[Authorization], survey: Survey
+) -> list[Authorization]:
+    """The links on which we have the gateway's word: their row, or that it has none."""
+    settled, whole_list = [], None
+    for link in links:
+        again = survey if link.gateway_key in survey.current else whole_list
+        if again is None:
+            # A list that changes while it is paged can skip a row, so ask for this one by itself.
+            again = Survey(survey.wanted)
+            _read(context, turn, context.gateway.subscriptions(link.gateway_id), again)
+            whole_list = again if again.rows > 1 else None
+        if link.gateway_key in again.current or not again.unreadable:
+            settled.append(link)
+    return settled
 
 
 def _lapse(context: Context, turn: Turn, links: list[Authorization]) -> None:

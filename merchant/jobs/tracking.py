@@ -20,8 +20,6 @@ from merchant.storage import accounts, alerts, queries, tables
 from merchant.storage.transaction import Transaction
 
 ALERT_AFTER = HOUR
-# The gateway's last retry of a callback comes ten minutes after the first.
-CALLBACK_WINDOW = 15 * 60
 MAX_CHECK_SECONDS = 30
 STOPPED_CHECK_SECONDS = 3  # for a batch that may have to be withdrawn
 _ASK_SIGNER = (BatchStatus.SENDING, BatchStatus.TRACKING)
@@ -131,7 +129,7 @@ def _reported_failures(tx: Transaction, batch: Batch, now: int) -> dict[str, Ver
     everyone = tx.find(Attempt, in_batch)
     doubtful = batch.status is BatchStatus.UNTRACKED and outcomes.may_have_reverted(everyone)
     more_to_come = len(reported) < sum(attempt.closed_at is None for attempt in everyone)
-    if doubtful and more_to_come and now < batch.created_at + CALLBACK_WINDOW:
+    if doubtful and more_to_come and now < batch.created_at + attempts.CALLBACK_WINDOW:
         return {}
     return {each.id: Verdict(AttemptStatus.FAILED, item_specific=not doubtful) for each in reported}
 

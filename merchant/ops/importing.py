@@ -14,6 +14,7 @@ from merchant import catalog
 from merchant.context import Context
 from merchant.gateway import wire
 from merchant.gateway.client import Page
+from merchant.gateway.profile import Profile
 from merchant.ops import adoption
 from merchant.ops.errors import OpsError
 from merchant.rules import endings, schedule, states, timeline
@@ -112,7 +113,7 @@ def _checked_pages(context: Context, options: Options) -> Iterable[Page[Report]]
     return pages
 
 
-def read_ids(path: Path) -> set[str]:
+def read_ids(path: Path, profile: Profile) -> set[str]:
     """Gateway IDs, one to a line. `#` starts a comment."""
     keys = set()
     with open_text(path) as lines:
@@ -127,13 +128,13 @@ def read_ids(path: Path) -> set[str]:
                     " remove the # or, to leave the line out, delete it"
                 )
             if text:
-                keys.add(parse_id(text, source))
+                keys.add(parse_id(text, source, profile))
     return keys
 
 
-def parse_id(text: str, source: str) -> str:
+def parse_id(text: str, source: str, profile: Profile) -> str:
     try:
-        return gateway_key(wire.gateway_id(text))
+        return gateway_key(wire.id_reader(profile)(text))
     except ValueError:
         raise OpsError(f"{source}: {text!a:.80} is not a gateway subscription ID") from None
 

@@ -10,6 +10,7 @@ from merchant.jobs.worker import Worker
 from merchant.ops import importing
 from merchant.ops.errors import OpsError
 from merchant.rules import states
+from merchant.rules.facts import gateway_key
 from merchant.rules.records import Authorization, AuthorizationStatus, IntentStatus
 from merchant.signer_client import PaycycleSigner
 from merchant.storage import controls, tables
@@ -62,10 +63,22 @@ def _unreported_charges(context: Context) -> Iterator[str]:
 def _is_listed(context: Context, last: dict[str, list[int | str]]) -> bool:
     """The gateway reads a chain in order, so showing the last charge it has seen them all."""
     tx_hash = wire.hash32(last["txHash"])
+    if not context.profile.name_in("subscriptions", "row.tx_hash"):
+        return _have_moved_on(context, last["subscriptionIds"])
     return any(
         row.charge and row.charge.tx_hash == tx_hash
         for gateway_id in last["subscriptionIds"]
         for page in context.gateway.subscriptions(gateway_id)
+        for row in page.rows
+    )
+
+
+def _have_moved_on(context: Context, gateway_ids: list[int | str]) -> bool:
+    """Where rows have no hash, a charge shows as a next pay time that lies ahead."""
+    keys = set(map(gateway_key, gateway_ids))
+    return any(
+        row.key in keys and (row.next_pay_time or 0) > context.clock.now()
+        for page in context.gateway.subscriptions()
         for row in page.rows
     )
 

@@ -7,6 +7,9 @@ from merchant.rules.facts import Chargeable, Failure
 from merchant.rules.ids import new_id
 from merchant.rules.records import Attempt, AttemptStatus, Authorization, Fault, IntentStatus
 
+# The gateway's last retry of a callback comes ten minutes after the first.
+CALLBACK_WINDOW = 15 * 60
+
 
 def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
     """Open an attempt if our schedule agrees with the gateway that this pair is due."""
@@ -14,7 +17,7 @@ def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
     bill_at = schedule.bill_at(account)
     if intent is None or bill_at is None or bill_at > account.now:
         return None
-    if authorization.gateway_key != row.key or authorization.user_hash != row.user_hash:
+    if authorization.gateway_key != row.key or authorization.user_hash not in (None, row.user_hash):
         return None
     if (row.next_pay_time or 0) < (authorization.charged_until or 0):
         return None  # the list was read before a charge that we have since booked
@@ -30,6 +33,7 @@ def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
         created_at=account.now,
     )
     account.attempts.append(attempt)
+    authorization.user_hash = row.user_hash  # the chargeable list may be the only one to show it
     intent.status = IntentStatus.PROCESSING
     return attempt
 
@@ -67,13 +71,19 @@ def release(account: Account, attempt: Attempt) -> None:
     account.subscription.backoffs += 1  # it counts as a failure of ours, with no wait
 
 
-def note_failure(account: Account, authorization: Authorization, failure: Failure) -> bool:
+def note_failure(
+    account: Account, authorization: Authorization, failure: Failure, received_at: int
+) -> bool:
     """Hand a failure to the attempt that owns its hash. False if that is not known yet.
 
     The attempt stays open until its whole batch is judged: if one transaction reverted for all,
     its reason may belong to another customer.
     """
     own = [each for each in account.attempts if each.authorization_id == authorization.id]
+    paid = (each.tx_hash for each in account.payments if each.authorization_id == authorization.id)
+    if not failure.tx_hash or failure.tx_hash in paid:  # as in a row, that of the last success
+        _note_without_hash(account, own, failure, received_at)
+        return True
     owner = next((each for each in own if failure.tx_hash in each.tx_hashes), None)
     owner = owner or _adopt(own, failure)
     if owner is None:
@@ -81,6 +91,24 @@ def note_failure(account: Account, authorization: Authorization, failure: Failur
     if owner.closed_at is None:
         owner.reason = failure.reason
     return True
+
+
+def _note_without_hash(
+    account: Account, own: list[Attempt], failure: Failure, received_at: int
+) -> None:
+    """It is the open attempt's, unless it could be an earlier one's, delivered late or again."""
+    attempt = account.open_attempt
+    if not attempt or attempt not in own or attempt.created_at > received_at:
+        return
+    if failure.next_pay_time not in (None, attempt.cycle):
+        return
+    for earlier in own:
+        could_fail = earlier.status is AttemptStatus.RELEASED or earlier.reason == failure.reason
+        if could_fail and earlier.closed_at and earlier.closed_at + CALLBACK_WINDOW > received_at:
+            return
+    attempt.reason = failure.reason
+    # A retry that came sooner could not be told from this one.
+    account.subscription.backoff_until = account.now + 2 * CALLBACK_WINDOW
 
 
 def _adopt(attempts: list[Attempt], failure: Failure) -> Attempt | None:

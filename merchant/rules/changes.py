@@ -64,7 +64,8 @@ def take_over(account: Account, successor: Authorization) -> None:
     subscription.authorization_id = successor.id
     if successor.plan_id != subscription.plan_id:
         # If it was charged while it waited to take over, that time must not be billed again.
-        change = Change.RETAIN_RENEWAL_TIME if successor.last_tx_hash else successor.change
+        was_charged = successor.last_tx_hash is not None
+        change = Change.RETAIN_RENEWAL_TIME if was_charged else successor.change
         _change_plan(account, account.plans[successor.plan_id], change)
     dunning.retry_now(subscription)
     if subscription.status is not Status.PENDING:

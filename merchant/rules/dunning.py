@@ -68,7 +68,7 @@ def back_off(account: Account, *, longest: int = LONGEST_BACKOFF) -> None:
     subscription = account.subscription
     delay = min(FIRST_BACKOFF << min(subscription.backoffs, 20), longest)
     subscription.backoffs += 1
-    subscription.backoff_until = account.now + delay
+    subscription.backoff_until = max(account.now + delay, subscription.backoff_until or 0)
 
 
 def stop_backing_off(subscription: Subscription) -> None:

@@ -1,6 +1,6 @@
 """Booking money. Only what the gateway reports arrives here, so only that counts as paid."""
 
-from merchant.rules import dunning, endings, grants, prices, quotas, schedule, states
+from merchant.rules import dunning, endings, evidence, grants, prices, quotas, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
 from merchant.rules.calendar import Period
@@ -22,13 +22,13 @@ from merchant.rules.records import (
 
 def book(account: Account, authorization: Authorization, charge: Charge) -> None:
     """Make one payment of a charge, however often and in whichever form it is reported."""
-    authorization.last_tx_hash = charge.tx_hash
+    authorization.last_tx_hash = charge.tx_hash or authorization.last_tx_hash or ""
+    plan = account.plans[authorization.plan_id]
     for payment in account.payments:
         if payment.authorization_id == authorization.id and _is_same(payment, charge):
-            _retime(authorization, payment, charge)
+            _retime(plan, authorization, payment, charge)
             _correct(account, payment, charge)
             return
-    plan = account.plans[authorization.plan_id]
     payment = Payment(
         id=new_id("pay"),
         subscription_id=authorization.subscription_id,
@@ -75,32 +75,18 @@ def accept(account: Account, payment: Payment) -> None:
         _spend(account, payment)
 
 
-def proves_nothing(account: Account, authorization: Authorization, charge: Charge) -> bool:
-    """Whether a row shows its first hash although the next pay time has not moved.
-
-    That the hash is of a successful charge is only assumed: this one may be the approval's, or a
-    failure's.
-    """
-    first_in_row = charge.amount is None and authorization.last_tx_hash is None
-    if not (
-        first_in_row and charge.next_pay_time and account.plans[authorization.plan_id].interval
-    ):
-        return False
-    own = (each for each in account.attempts if each.authorization_id == authorization.id)
-    approved_by = min(authorization.link_expires_at or 0, account.now)
-    return charge.next_pay_time <= max((attempt.cycle or 0 for attempt in own), default=approved_by)
-
-
 def _is_same(payment: Payment, charge: Charge) -> bool:
     # A fee bump changes the hash, and a revocation may blank the time: either one identifies it.
     same_time = charge.next_pay_time is not None and charge.next_pay_time == payment.next_pay_time
-    return same_time or charge.tx_hash == payment.tx_hash
+    return same_time or (bool(charge.tx_hash) and charge.tx_hash == payment.tx_hash)
 
 
-def _retime(authorization: Authorization, payment: Payment, charge: Charge) -> None:
+def _retime(plan: Plan, authorization: Authorization, payment: Payment, charge: Charge) -> None:
     """The latest charge reads with another time once the profile's time zone is corrected."""
-    if charge.next_pay_time and authorization.charged_until == payment.next_pay_time:
-        authorization.charged_until = payment.next_pay_time = charge.next_pay_time
+    time, earlier = charge.next_pay_time, payment.next_pay_time
+    is_near = time and abs(time - (earlier or time)) <= evidence.slack(plan)
+    if is_near and authorization.charged_until == earlier:
+        authorization.charged_until = payment.next_pay_time = time
 
 
 def _close_attempt(account: Account, authorization: Authorization, charge: Charge) -> None:
@@ -112,7 +98,7 @@ def _close_attempt(account: Account, authorization: Authorization, charge: Charg
         attempt.status, attempt.closed_at = AttemptStatus.SUCCEEDED, account.now
         attempt.reason = None
         others = [tx_hash for tx_hash in attempt.tx_hashes if tx_hash != charge.tx_hash]
-        attempt.tx_hashes = [*others, charge.tx_hash]
+        attempt.tx_hashes = [*others, charge.tx_hash] if charge.tx_hash else others
 
 
 def _spend(account: Account, payment: Payment) -> None:
@@ -208,11 +194,13 @@ def _announce(account: Account, payment: Payment) -> None:
 
 def _correct(account: Account, payment: Payment, charge: Charge) -> None:
     """A callback knows the amount of a payment that was booked without one."""
+    payment.tx_hash = payment.tx_hash or charge.tx_hash
     if payment.source == "callback" or charge.amount is None:
         return
     if charge.amount != payment.amount:
         account.emit("payment.corrected", payment)
-    payment.source, payment.amount, payment.tx_hash = "callback", charge.amount, charge.tx_hash
+    payment.source, payment.amount = "callback", charge.amount
+    payment.tx_hash = charge.tx_hash or payment.tx_hash
     intent = account.intent if account.intent and account.intent.id == payment.intent_id else None
     if intent:
         intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash

@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
-from merchant.rules import attempts, endings, payments, states, timeline
+from merchant.rules import attempts, endings, evidence, payments, states, timeline
 from merchant.rules.account import Account
+from merchant.rules.alerts import AlertKind
 from merchant.rules.facts import Report, gateway_key
 from merchant.rules.records import Authorization, AuthorizationStatus, EndReason, Plan
 
@@ -42,15 +43,27 @@ def is_news(authorization: Authorization, row: Report) -> bool:
         or row.next_pay_time not in (None, authorization.next_pay_time)
         or row.user_hash not in (None, authorization.user_hash)
         or (row.charge is not None and row.charge.tx_hash != authorization.last_tx_hash)
+        or _is_blanked(authorization, row)
     )
+
+
+def _is_blanked(authorization: Authorization, row: Report) -> bool:
+    """That is how a row with no hash may show that a one-time plan has been paid."""
+    unpaid = row.status is APPROVED and authorization.last_tx_hash is None
+    return unpaid and row.next_pay_time is None and authorization.next_pay_time is not None
 
 
 def apply(account: Account, report: Report) -> bool:
     """Apply a matching report. False if part of it has to wait, and should be offered again."""
     authorization = next(each for each in account.authorizations if each.gateway_key == report.key)
     revoked = REVOKED in (report.status, authorization.status)
-    if report.charge and payments.proves_nothing(account, authorization, report.charge):
-        report = replace(report, charge=None)
+    charge, doubt = evidence.weigh(account, authorization, report)
+    if doubt and not report.listed:
+        return False  # until the list has shown what happened
+    report = replace(report, charge=charge)
+    if doubt:
+        problem = f"gateway subscription {report.key} is not booked as paid: {doubt}"
+        account.alert(AlertKind.PROFILE_MISMATCH, problem)
     if report.status in (APPROVED, REVOKED) or _RANK[authorization.status] < _RANK[APPROVED]:
         authorization.user_hash = report.user_hash or authorization.user_hash
         authorization.wallet = report.wallet or authorization.wallet
@@ -68,10 +81,13 @@ def apply(account: Account, report: Report) -> bool:
         if authorization is account.successor and account.subscription.status in states.LIVE:
             return False  # it takes over when the old authorization's charge has an outcome
         payments.book(account, authorization, report.charge)
+        if report.listed:
+            account.solve(AlertKind.PROFILE_MISMATCH)  # an earlier reading may have been doubted
     if report.next_pay_time is not None:
         authorization.next_pay_time = max(report.next_pay_time, authorization.charged_until or 0)
     timeline.advance(account)
-    return not report.failure or attempts.note_failure(account, authorization, report.failure)
+    failure, received_at = report.failure, report.received_at or account.now
+    return not failure or attempts.note_failure(account, authorization, failure, received_at)
 
 
 def lapse(account: Account, authorization_id: str) -> None:

@@ -20,6 +20,8 @@ class Due(NamedTuple):
     plan: Plan
     user_hash: str | None
     next_pay_time: int | None
+    charged_until: int | None
+    bill_at: int
     has_paid: bool
     has_failed: bool  # last time, through no fault of the customer
 
@@ -34,6 +36,8 @@ def due(tx: Transaction, now: int) -> dict[str, Due]:
             subscriptions.c.plan_id,
             authorizations.c.user_hash,
             authorizations.c.next_pay_time,
+            authorizations.c.charged_until,
+            subscriptions.c.bill_at,
             authorizations.c.last_tx_hash.is_not(None),
             subscriptions.c.backoffs > 0,
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from merchant.gateway.profile import Profile
 from merchant.settings import Settings
 from paycycle.config import ConfigError, read_env_file, validate
 from signer import config
@@ -15,13 +16,26 @@ FILLED = {"MER_API_KEY": "k", "MER_API_SECRET": "s", "MERCHANT_PUBLIC_URL": "htt
 
 def test_files_are_private_and_lack_only_what_we_cannot_know(command):
     command("init")
-    assert {path.name for path in Path().iterdir()} == {".env", "signer.env", "signer.toml"}
+    assert {path.name for path in Path().iterdir()} == {
+        ".env",
+        "profile.toml",
+        "signer.env",
+        "signer.toml",
+    }
     assert {stat.S_IMODE(path.stat().st_mode) for path in Path().iterdir()} == {0o600}
     with pytest.raises(ConfigError) as error:
         Settings.load()
     assert str(error.value) == "; ".join(f"{name} is not set" for name in FILLED)
     settings = validate(Settings, read_env_file(Path(".env")) | FILLED)
     assert read_env_file(Path("signer.env")) == {"SIGNER_SECRET": settings.signer_secret}
+
+
+def test_profile_is_found_from_any_folder_and_keeps_its_variables(command, monkeypatch):
+    Path("it's here").mkdir()
+    command("init", "--env-file", "it's here/m.env")
+    settings = validate(Settings, read_env_file(Path("it's here/m.env")) | FILLED)
+    monkeypatch.chdir("/")
+    assert Profile.load(settings.pay_profile)["extra.subscribe.description"] == "$plan_name"
 
 
 def test_sample_signer_config_loads_once_filled_in(command):

@@ -1,0 +1,67 @@
+"""Why a subscription that is due is not charged, so that the operator hears of it at once."""
+
+from collections.abc import Mapping
+
+from merchant.context import Context
+from merchant.rules import evidence
+from merchant.rules.alerts import AlertKind
+from merchant.rules.calendar import iso
+from merchant.rules.facts import Chargeable
+from merchant.storage.queries import Due
+from merchant.storage.tables import alerts
+
+# How long the chargeable list may take to show a subscription that has fallen due.
+LIST_LAG_SECONDS = 600
+SUBJECT = "due subscriptions"
+NO_ROW = "the subscription list has no row for it; see [paging] and [extra.subscriptions]"
+
+
+def objection(context: Context, ours: Due, row: Chargeable, now: int) -> str | None:
+    """What speaks against charging a chargeable row, once its subscription's row has been read."""
+    theirs, slack = row.next_pay_time or 0, evidence.slack(ours.plan)
+    if ours.user_hash not in (None, row.user_hash):
+        return "its userHash differs between the two lists; see row.user_hash"
+    if theirs < (ours.charged_until or 0) or 0 < theirs < (ours.next_pay_time or 0) - slack:
+        return "the chargeable list shows an old next pay time; see row.next_pay_time"
+    if context.settings.signer_kind == "paycycle" and not row.key.isdecimal():
+        return "its ID is no number, which the contract needs; use the vendor's signer"
+    return _moved_by_itself(context, ours, theirs, now)
+
+
+def absence(context: Context, ours: Due, now: int) -> str | None:
+    """What is wrong with a subscription's not being chargeable. Its month may just be longer."""
+    if max(ours.next_pay_time or 0, ours.bill_at) < now - LIST_LAG_SECONDS:
+        return (
+            "the gateway does not list it as chargeable; if it is revoked there, see row.status,"
+            " and otherwise [chargeable] and [extra.chargeable]"
+        )
+    return _moved_by_itself(context, ours, ours.next_pay_time or 0, now)
+
+
+def is_reported(context: Context) -> bool:
+    with context.database.read() as tx:
+        named = alerts.c.kind == AlertKind.NOT_BILLED, alerts.c.subject == SUBJECT
+        return tx.count(alerts, *named) > 0
+
+
+def report(context: Context, reasons: Mapping[str, str]) -> None:
+    """`reasons` are by gateway key."""
+    problem = None
+    if reasons:
+        key = min(reasons)
+        others = f" (and {len(reasons) - 1} more)" if len(reasons) > 1 else ""
+        problem = f"gateway subscription {key}{others} is due but not billed: {reasons[key]}"
+    context.report(AlertKind.NOT_BILLED, SUBJECT, problem)
+
+
+def _moved_by_itself(context: Context, ours: Due, next_pay_time: int, now: int) -> str | None:
+    """It may have been charged without us, and a row with no hash cannot prove that."""
+    shows_hash = context.profile.name_in("subscriptions", "row.tx_hash")
+    if ours.charged_until is None and shows_hash:
+        return None  # its first payment may simply be due later
+    if next_pay_time <= max(now, ours.charged_until or 0) + evidence.slack(ours.plan):
+        return None
+    return (
+        f"its next pay time has moved to {iso(next_pay_time)} with no charge that we know of;"
+        " look it up in the gateway's console, and see row.tx_hash"
+    )

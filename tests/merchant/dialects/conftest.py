@@ -1,0 +1,3 @@
+from tests.merchant.ops.conftest import _logging_as_it_was, cli, command
+
+__all__ = ["_logging_as_it_was", "cli", "command"]
