@@ -16,10 +16,10 @@ _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red", "not checked": 
     type=click.Path(path_type=Path),
     default=".env",
     show_default=True,
-    help="The file to write. The signer's two go beside it.",
+    help="The file to write. The wire profile and the signer's two go beside it.",
 )
 def init(env_file: Path) -> None:
-    """Write an env file with fresh secrets, and a sample signer configuration.
+    """Write an env file with fresh secrets, a wire profile, and a sample signer configuration.
 
     Only their owner can read them. Nothing is overwritten.
     """
@@ -34,7 +34,7 @@ def init(env_file: Path) -> None:
 @json_option
 @env_file_option
 def doctor(as_json: bool, env_file: Path | None) -> None:
-    """Check the settings, database, gateway, wire profile and signer.
+    """Check the settings, database, gateway, public URL, wire profile and signer.
 
     It changes nothing, and exits with 1 if a check fails.
     """

@@ -56,7 +56,7 @@ class GatewayClient(Transport):
             plan_id=plan.gateway_plan_id, chain_id=plan.chain_id, **about, return_url=return_url
         )
         reply = self._create("subscribe", named | self.extra("subscribe", plan, **about))
-        id = self._redacted(lambda: reply.required("link.subscription_id", self._read_id))
+        id = self._redacted(lambda: wire.read_link_id(reply))
         return id, self._link(reply, now)
 
     def unsubscribe_link(
@@ -101,7 +101,7 @@ class GatewayClient(Transport):
         def read(item: dict[str, Any]) -> tuple[int, str]:
             return wire.integer(item["chainId"]), wire.text(item["chainName"] or "")[:100]
 
-        return dict(self._catalogue("chains", {}, read))
+        return dict(self._items("chains", {}, read))
 
     def currencies(self, chain_id: GatewayId) -> list[Currency]:
         def read(item: dict[str, Any]) -> Currency:
@@ -110,7 +110,20 @@ class GatewayClient(Transport):
             id = id if isinstance(id, int | None) else wire.text(id)
             return Currency(symbol[:100], address[:100], wire.integer(item["decimals"]), id)
 
-        return self._catalogue("currencies", {"chainId": chain_id}, read)
+        return self._items("currencies", {"chainId": chain_id}, read)
+
+    def catalogue(
+        self, earlier: Mapping[int, Chain], between_calls: Callable[[], None] = lambda: None
+    ) -> dict[int, Chain]:
+        """Every chain with its tokens. One whose tokens are refused keeps those of `earlier`."""
+        listed = {}
+        for id, name in self.chains().items():
+            between_calls()
+            try:
+                listed[id] = Chain(id, name, tuple(self.currencies(id)))
+            except (GatewayRefused, WireError):
+                listed[id] = Chain(id, name, earlier[id].currencies if id in earlier else None)
+        return listed
 
     def extra(self, request: str, plan: Plan | None, **given: object) -> dict[str, Any]:
         """The fields of `[extra.REQUEST]`, with their variables filled in."""
@@ -131,10 +144,6 @@ class GatewayClient(Transport):
             }[name]
 
         return dict(extras.fill(self.profile.tables[f"extra.{request}"], look_up))
-
-    @property
-    def _read_id(self) -> Callable[[object], GatewayId]:
-        return wire.id_reader(self.profile)
 
     def _user(self, user_id: str) -> GatewayId:
         as_number = self.profile["format.user_id"] == "integer" and user_id.isdecimal()
@@ -201,7 +210,7 @@ class GatewayClient(Transport):
                 page.errors.append(error)
         return page
 
-    def _catalogue(
+    def _items(
         self, route: str, query: Mapping[str, Any], read: Callable[[dict[str, Any]], T]
     ) -> list[T]:
         """An item that cannot be read is left out, unless none can."""

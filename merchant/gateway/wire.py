@@ -92,6 +92,10 @@ def text(value: object) -> str:
     return str(value).strip()[:2000].replace("\0", "").encode(errors="replace").decode()
 
 
+def read_link_id(reply: Fields) -> GatewayId:
+    return reply.required("link.subscription_id", id_reader(reply.profile))
+
+
 def read_link(profile: Profile, reply: Fields, page_url: str, now: int) -> Link:
     url = reply.required("link.url", lambda value: on_origin(page_url, value))
 

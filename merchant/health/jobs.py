@@ -26,6 +26,7 @@ def intervals(settings: Settings) -> dict[str, float]:
         "reconcile": settings.merchant_reconcile_seconds,
         "bill": settings.merchant_bill_seconds,
         "signer": min(settings.merchant_bill_seconds * 5, 30),
+        **dict.fromkeys(("chains", "profile"), max(settings.merchant_reconcile_seconds * 3, 10)),
         "prune": HOUR,
     }
 

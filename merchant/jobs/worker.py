@@ -15,9 +15,11 @@ from merchant.health import jobs as job_health
 from merchant.jobs import set_aside
 from merchant.jobs.billing import bill
 from merchant.jobs.callbacks import apply_callbacks
+from merchant.jobs.chains import learn_chains
 from merchant.jobs.clock_watch import ClockWatch
 from merchant.jobs.deliveries import Courier
 from merchant.jobs.monitor import Monitor
+from merchant.jobs.profile_watch import watch_profile
 from merchant.jobs.pruning import prune
 from merchant.jobs.reconciliation import reconcile
 from merchant.jobs.signer_watch import watch_signer
@@ -70,6 +72,8 @@ class Worker:
             Job("timeline", advance_subscriptions, noun="subscription"),
             Job("bill", bill, every["bill"], noun="charge for"),
             Job("signer", watch_signer, every["signer"], needs_the_time=False),
+            Job("chains", learn_chains, every["chains"], needs_the_time=False),
+            Job("profile", watch_profile, every["profile"]),
             Job("webhooks", self._courier.dispatch, needs_the_time=False, noun="delivery"),
             Job("prune", prune, every["prune"]),
         ]

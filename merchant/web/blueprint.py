@@ -3,13 +3,15 @@
 import hashlib
 from pathlib import Path
 
-from flask import Blueprint, Flask, Response, abort, make_response, render_template, request
+from flask import Blueprint, Flask, Response, abort, g, make_response, render_template, request
 from jinja2 import StrictUndefined
 from werkzeug.exceptions import HTTPException
 
 from merchant.api.parsing import MAX_BODY_BYTES, require_storable
 from merchant.context import Context
 from merchant.links import BadLink
+from merchant.rules.chains import Chain
+from merchant.storage import chains
 from merchant.web import portal, returns, wording
 from merchant.web.admin.blueprint import admin_blueprint
 from merchant.web.forms import problem_of
@@ -38,11 +40,18 @@ def register_pages(app: Flask, context: Context) -> None:
     pages.before_request(_refuse_bad_requests)
     app.register_blueprint(pages)
 
+    def known_chains() -> dict[int, Chain]:
+        if "chains" not in g:
+            with context.database.read() as tx:
+                g.chains = chains.known(tx)
+        return dict(g.chains)
+
     app.jinja_env.undefined = StrictUndefined
     app.jinja_env.filters.update(wording.FILTERS)
     app.jinja_env.globals.update(
         explorer_url=lambda plan, tx_hash: wording.explorer_url(settings, plan, tx_hash),
-        network=lambda plan: wording.network(settings, plan),
+        network=lambda plan: wording.network(settings, known_chains(), plan),
+        chain_name=lambda id, family: wording.chain_name(known_chains(), id, family),
         is_sandbox=settings.pay_env == "sandbox",
         style_version=hashlib.sha256(STYLESHEET.read_bytes()).hexdigest()[:12],
     )

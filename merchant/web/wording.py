@@ -2,15 +2,16 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from urllib.parse import urlsplit
 
 from markupsafe import Markup, escape
 
 from merchant import views
 from merchant.rules.calendar import iso, utc
+from merchant.rules.chains import Chain
 from merchant.rules.money import from_units
-from merchant.rules.records import Customer, Plan
+from merchant.rules.records import Customer, GatewayId, Plan
 from merchant.settings import Settings
 from paycycle.wording import counted as counted
 from paycycle.wording import span as span
@@ -104,14 +105,22 @@ def explorer_url(settings: Settings, plan: Plan, stored_hash: str) -> str | None
     return None
 
 
-def network(settings: Settings, plan: Plan) -> str:
+def chain_name(known: Mapping[int, Chain], chain_id: GatewayId, family: str | None) -> str:
+    """The gateway's name for it. Until that is learnt, only TRON can be named."""
+    if (chain := known.get(int(chain_id))) and chain.name:
+        return chain.name
+    return "TRON" if family == "tvm" else f"Chain {chain_id} at the gateway"
+
+
+def network(settings: Settings, known: Mapping[int, Chain], plan: Plan) -> str:
     """The gateway's chain ID is not the network's own, so it is never shown as if it were."""
-    if plan.chain_family == "tvm":
-        return "TRON"
+    chain = known.get(int(plan.chain_id))
+    if plan.chain_family == "tvm" or (chain and chain.name):
+        return chain_name(known, plan.chain_id, plan.chain_family)
     template = settings.merchant_explorers.get(str(int(plan.chain_id)))
-    known = f"explorer: {urlsplit(template).hostname}" if template else None
-    known = known or f"the payment service's number for it is {plan.chain_id}"
-    return f"the EVM network on which you approved ({known})"
+    hint = f"explorer: {urlsplit(template).hostname}" if template else None
+    hint = hint or f"the payment service's number for it is {plan.chain_id}"
+    return f"the EVM network on which you approved ({hint})"
 
 
 def _time(time: int, text: str) -> Markup:

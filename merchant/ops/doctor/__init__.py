@@ -7,7 +7,7 @@ from pathlib import Path
 
 from merchant.context import gateway_for, signer_for
 from merchant.gateway.profile import Profile
-from merchant.ops.doctor import callbacks, gateway, health, lists, local, signer
+from merchant.ops.doctor import callbacks, gateway, health, lists, local, public_url, signer
 from merchant.ops.doctor.findings import Finding
 from merchant.ops.doctor.guessing import Draft
 from paycycle.clock import FileClock, SystemClock
@@ -39,7 +39,12 @@ def examine(env_file: Path | None) -> Diagnosis:
     stored = local.Stored()
     findings += local.check_database(setup, stored)
     findings += _check_gateway(setup, stored, draft)
+    if lacking := setup.lacks("MERCHANT_PUBLIC_URL", "MERCHANT_SECRET_KEY", "MER_API_SECRET"):
+        findings.append(Finding(public_url.NAME, "not checked", lacking))
+    else:
+        findings += public_url.check(setup.settings, draft.configured)
     findings += callbacks.check(stored, draft)
+    findings += callbacks.check_reasons(stored, draft)
     clock_file = setup.settings.merchant_test_clock
     clock = FileClock(clock_file) if clock_file else SystemClock()
     findings += callbacks.check_time_zone(stored, draft, clock.now())
@@ -70,5 +75,5 @@ def _check_gateway(setup: local.Setup, stored: local.Stored, draft: Draft) -> It
             return
         yield from gateway.check_plans(client, stored.plans)
         yield from lists.check(client, draft)
-    detail = "making one changes the gateway; scripts/testnet tries [request] and [link]"
+    detail = "making one changes the gateway; `paycycle-merchant testnet` tries it"
     yield Finding("links", "not checked", detail)

@@ -1,20 +1,19 @@
 """What the stored callbacks show about the profile."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 
-from merchant.gateway import wire
+from merchant.gateway import checks, lookalikes, wire
 from merchant.gateway.errors import WireError
+from merchant.gateway.fields import Fields
+from merchant.gateway.profile import Profile
+from merchant.gateway.profile_rules import CALLBACK_TYPES, spelling
 from merchant.ops.doctor.findings import Finding, misfits
-from merchant.ops.doctor.guessing import Draft, zoneless
+from merchant.ops.doctor.guessing import Draft
+from merchant.ops.doctor.lists import misread_user
 from merchant.ops.doctor.local import Stored
-from merchant.rules.calendar import HOUR
-
-# Zones differ by half hours, and a callback comes within minutes of its event.
-ZONE_STEP = 1800
-LATENESS = 600
+from merchant.rules.records import Plan
 
 
 def check(stored: Stored, draft: Draft) -> Iterator[Finding]:
@@ -22,7 +21,8 @@ def check(stored: Stored, draft: Draft) -> Iterator[Finding]:
         yield Finding("callbacks", "not checked", "none has been stored")
         return
     bodies = [callback.body for callback in stored.set_aside]
-    findings = diagnose(bodies, draft, [callback.body for callback in stored.recent])
+    bodies += [callback.body for callback in stored.recent if callback.status == "waiting"]
+    findings = diagnose(bodies, draft, [each.body for each in stored.recent], stored.plan_of.get)
     yield from findings
     if not stored.set_aside:
         if not findings:
@@ -38,64 +38,83 @@ def check(stored: Stored, draft: Draft) -> Iterator[Finding]:
     yield Finding("callbacks", "failed", detail, remedy)
 
 
-def diagnose(bodies: Sequence[bytes], draft: Draft, others: Sequence[bytes] = ()) -> list[Finding]:
-    """Why `bodies` cannot be read. `others` only add to what is known of the names in use."""
-    errors: list[WireError] = []
+def diagnose(
+    bodies: Sequence[bytes],
+    draft: Draft,
+    others: Sequence[bytes] = (),
+    plan_of: Callable[[str], Plan | None] = lambda key: None,
+) -> list[Finding]:
+    """Why `bodies` cannot be used. `others` have been, and must stay readable under the draft."""
+    profile, errors = draft.profile, list[WireError]()
+
+    def read(body: bytes) -> None:
+        wire.read_callback(profile, body, plan_of(wire.callback_key(profile, body)))
+
+    for fields in _typed(profile, [*bodies, *others]):
+        draft.note(fields)
     for body in bodies:
-        draft.read(partial(wire.read_callback, draft.profile, body), errors)
-    profile, received = draft.profile, map(wire.parse_json, [*bodies, *others])
-    billing = [
-        each
-        for each in received
-        if isinstance(each, dict)
-        and profile.holds("callback_type.billing", each.get(profile["callback.type"]))
-    ]
-    for outcome, key in (("success", "row.next_pay_time"), ("failed", "callback.reason")):
-        listed, name = f"callback_status.{outcome}", profile["callback.status"]
-        errors += draft.overlooked(
-            [key], [b for b in billing if profile.holds(listed, b.get(name))]
-        )
+        draft.read(partial(read, body), errors)
+    for fields in _typed(profile, bodies):
+        errors += misread_user(draft, fields)
+        errors += _other_outcome(draft, fields)
+    errors += draft.overlooked(checks.overlooked_in_callbacks(profile, [*bodies, *others]))
+    for body in others if draft.changed else ():
+        draft.read(partial(read, body), [])
     return list(misfits("callbacks", errors, draft))
 
 
+def check_reasons(stored: Stored, draft: Draft) -> Iterator[Finding]:
+    reasons = []
+    for fields in checks.of_type(draft.profile, "billing", (each.body for each in stored.recent)):
+        with suppress(WireError):
+            if wire.outcome(fields) == "failed":
+                reasons.append(fields.optional("callback.reason", wire.text))
+    if reasons and not any(reasons) and not draft.profile["failure.dun_without_reason"]:
+        draft.suggest("failure.dun_without_reason", True)
+        detail = "no failed charge came with a reason, so customers are not told of it"
+        yield Finding("failure reasons", "warning", detail, "See the suggested profile.")
+
+
 def check_time_zone(stored: Stored, draft: Draft, now: int) -> Iterator[Finding]:
-    """A subscription is taken to fall due when it is approved, which dates that callback's time."""
-    profile, offsets = draft.profile, Counter[int]()
-    written: datetime | None = None
-    for callback in stored.recent:
-        body = wire.parse_json(callback.body)
-        if not isinstance(body, dict):
-            continue
-        value = body.get(profile["row.next_pay_time"])
-        draft.note_time(value)
-        approval = profile.holds("callback_type.approve", body.get(profile["callback.type"]))
-        if approval and (moment := zoneless(value)):
-            ahead = moment.replace(tzinfo=UTC).timestamp() - callback.received_at
-            offset = round(ahead / ZONE_STEP) * ZONE_STEP
-            if abs(ahead - offset) <= LATENESS and abs(offset) <= 14 * HOUR:
-                offsets[offset] += 1
-                written = written or moment
-    zone = profile["format.time_zone"]
-    if written:
-        offset = offsets.most_common(1)[0][0]
-        ours = profile.time_zone.utcoffset(written)
-        # With daylight saving both of a zone's offsets may show.
-        if ours is not None and int(ours.total_seconds()) in offsets:
-            yield Finding("time zone", "ok", f"approvals arrived at times that fit {zone}")
-            return
-        name = f"{'-' if offset < 0 else '+'}{abs(offset) // HOUR:02}:{abs(offset) // 60 % 60:02}"
-        detail = f"approvals arrived at times that fit {name}, and format.time_zone is {zone}"
-        # A time ahead of ours may be a later first charge, unless the row is chargeable already.
-        ahead_of_ours = ours is not None and offset > ours.total_seconds()
-        if ahead_of_ours and draft.latest_chargeable <= now + LATENESS:
-            remedy = (
-                "Compare a next pay time with the vendor's console. If the plan is first due some"
-                f' time after approval, all is well; otherwise set format.time_zone to "{name}".'
-            )
-            yield Finding("time zone", "warning", detail, remedy)
-            return
-        draft.suggest("format.time_zone", name)
+    arrivals = ((callback.body, callback.received_at) for callback in stored.recent)
+    zone = checks.time_zone(draft.profile, arrivals, draft.latest_chargeable, now)
+    ours = draft.profile["format.time_zone"]
+    if zone is None:
+        if draft.saw_zoneless_time:
+            detail = f"times have no zone and are read as {ours}"
+            yield Finding("time zone", "not checked", f"{detail}; compare one with the console")
+        return
+    detail = f"approvals arrived at times that fit {zone.name}"
+    if zone.fits:
+        yield Finding("time zone", "ok", detail)
+        return
+    detail += f", and format.time_zone is {ours}"
+    if zone.certain:
+        draft.suggest("format.time_zone", zone.name)
         yield Finding("time zone", "failed", detail, "See the suggested profile.")
-    elif draft.saw_zoneless_time:
-        detail = f"times have no zone and are read as {zone}; compare one with the vendor's console"
-        yield Finding("time zone", "not checked", detail)
+    else:
+        remedy = (
+            "Compare a next pay time with the vendor's console. If the plan is first due some"
+            f' time after approval, all is well; otherwise set format.time_zone to "{zone.name}".'
+        )
+        yield Finding("time zone", "warning", detail, remedy)
+
+
+def _typed(profile: Profile, bodies: Sequence[bytes]) -> Iterator[Fields]:
+    return (fields for kind in CALLBACK_TYPES for fields in checks.of_type(profile, kind, bodies))
+
+
+def _other_outcome(draft: Draft, fields: Fields) -> Iterator[WireError]:
+    """A charge that reads as a success, while a field that we do not read says otherwise."""
+    with suppress(WireError):
+        if fields.scope != "billing" or wire.outcome(fields) != "success":
+            return
+        alike = lookalikes.find(draft.profile, "billing", "callback.status", fields.values)
+        if len(alike) == 1:
+            said = spelling(fields.values.get(alike[0]))
+            if draft.profile.meanings["callback_status"].get(said) != "success":
+                problem = f"{fields.name('callback.status')} says success, but {alike[0]} does not"
+                error = fields.wrong("callback.status", problem)
+                draft.suggest("fields.billing.status", alike[0])
+                draft.note_mended(error)
+                yield error

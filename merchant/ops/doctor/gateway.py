@@ -2,8 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
-from email.utils import parsedate_to_datetime
 
 import requests
 
@@ -19,6 +17,7 @@ from merchant.ops.doctor.findings import Finding, misfits
 from merchant.ops.doctor.guessing import Draft
 from merchant.rules.chains import Chain, misfit
 from merchant.rules.records import Plan
+from paycycle import outbound
 
 SIGNATURE_WINDOW = 60
 SKEW_WARNING = 10
@@ -29,10 +28,8 @@ def check_access(client: GatewayClient, draft: Draft) -> tuple[list[Finding], bo
     skews: list[float] = []
 
     def note_date(response: requests.Response, **_: object) -> None:
-        with suppress(KeyError, ValueError):
-            # The header is rounded down to a second.
-            theirs = parsedate_to_datetime(response.headers["Date"]).timestamp() + 0.5
-            skews.append(time.time() - theirs)
+        if theirs := outbound.server_time(response):
+            skews.append(time.time() - theirs - 0.5)  # the header is rounded down to a second
 
     client.session.hooks["response"].append(note_date)
     errors: list[WireError] = []

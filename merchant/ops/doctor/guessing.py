@@ -5,62 +5,30 @@ not just the first. The draft is only ever printed.
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from datetime import datetime
-from typing import Any, TypeVar
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
-from merchant.gateway import times, wire
+from merchant.gateway import checks, lookalikes, names
+from merchant.gateway.checks import Overlooked
 from merchant.gateway.errors import MissingField, UnknownValue, WireError
+from merchant.gateway.fields import Fields
 from merchant.gateway.profile import Profile
-from merchant.gateway.profile_rules import may_be_empty, spelling
+from merchant.gateway.profile_rules import CALLBACK_TYPES, SCOPES, may_be_empty, spelling
 
 T = TypeVar("T")
 
-
-def _listed(value: object) -> None:
-    if not isinstance(value, list):
-        raise ValueError
-
-
-def _time(value: object) -> None:
-    if not str(value).isdigit():
-        times.parse(str(value))
-
-
-def _anything(value: object) -> None:
-    pass
-
-
-# For each key: what its name is likely to match, without case or underscores, and its kind.
-_NAMES: dict[str, tuple[str, Callable[[Any], object]]] = {
-    "envelope.code": (r"code|^status$", wire.text),
-    "envelope.data": (r"data|result|payload|body", _anything),
-    "paging.rows": (r"", _listed),
-    "paging.count": (r"^total(count|rows|elements|records|items|num)?$|^count$", wire.integer),
-    "row.subscription_id": (r"^(sub\w*)?(id|no)$", wire.integer),
-    "row.plan_id": (r"plan", wire.integer),
-    "row.chain_id": (r"chain|network", wire.integer),
-    "row.user_id": (r"(user|customer|member|account)(id|no|identifier)?$|^uid$", wire.text),
-    "row.user_hash": (r"(user|customer|sub)\w*hash", wire.hash32),
-    "row.wallet": (r"^(from|payer|wallet|user|sender)?(address|addr|wallet)$|^payer$", wire.text),
-    "row.status": (r"^(sub\w*)?(status|state)$", wire.text),
-    "row.next_pay_time": (r"next|due", _time),
-    "row.tx_hash": (
-        r"(txn?|trans(action|fer)?)(hash|id)?$|(pay(ment)?|bill(ing)?|charge)hash$|^hash$",
-        wire.hash_if_any,
-    ),
-    "row.chargeable": (r"chargeable|billable", wire.text),
-    "callback.type": (r"type|event|kind", wire.text),
-    "callback.status": (r"status|state|result|outcome", wire.text),
-    "callback.amount": (r"amount|value|price", wire.integer),
-    "callback.reason": (r"reason|err|fail|msg|message", wire.text),
-}
-# These three are evidence of payment. An approval's hash or an allowance has the same shape.
-_OF_A_CHARGE = ("row.tx_hash", "row.next_pay_time", "callback.amount")
-_OF_SOMETHING_ELSE = re.compile(
-    r"approv|allow|auth|permit|regist|sign|creat|init|first|subscribe|^sub(scription)?(tx|trans)"
-    r"|cancel|revo[kc]|unsub|terminat|refund|fail|retry|pending|fee|gas"
+# The vendor confirms these for the chargeable list, so another name can only be for elsewhere.
+_CONFIRMED = ("row.subscription_id", "row.user_hash", "row.next_pay_time")
+_MAY_BE_NULL = (
+    "row.tx_hash",
+    "row.next_pay_time",
+    "row.user_hash",
+    "row.wallet",
+    "callback.reason",
 )
+# What an error asks for by name, and the value that answers it.
+_FORMS = {"format.ids": "text", "format.amounts": "tokens"}
 # Only words are guessed at. A number could mean anything, and so could the chargeable flag.
 _WORDS = {
     "row_status": {
@@ -90,7 +58,9 @@ class Draft:
         self.saw_zoneless_time = False
         self.latest_chargeable = 0  # the latest next pay time among rows that may be charged now
         self._guessed: set[str] = set()
-        self._appeared: set[str] = set()
+        self._mended: set[tuple[str, str]] = set()
+        # For each general key, the lists and types of callback that have sent its name.
+        self._sent_in: dict[str, set[str]] = defaultdict(set)
 
     @property
     def changed(self) -> bool:
@@ -100,8 +70,13 @@ class Draft:
         self.profile.set(key, value)
         self._guessed.add(key)
 
-    def note_time(self, value: object) -> None:
-        self.saw_zoneless_time |= zoneless(value) is not None
+    def note(self, fields: Fields) -> None:
+        """Learn from a row or callback which names are right for it, before any is guessed at."""
+        assert fields.scope
+        self.saw_zoneless_time |= checks.zoneless(fields) is not None
+        for key in SCOPES[fields.scope]:
+            if "." in key and fields.is_sent(key):
+                self._sent_in[key].add(fields.scope)
 
     def read(self, read: Callable[[], T], errors: list[WireError]) -> T | None:
         """Call `read` until it works or no guess is left. Each error met is added to `errors`."""
@@ -112,32 +87,35 @@ class Draft:
                 errors.append(error)
                 if not self._mend(error):
                     return None
+                self.note_mended(error)
 
-    def overlooked(self, keys: Iterable[str], received: Iterable[object]) -> Iterator[WireError]:
-        """With nulls left out a wrong name reads as null. Only an unused look-alike shows it."""
-        if not self.profile["format.omits_nulls"]:
-            return
-        merged = {n: v for each in received if isinstance(each, dict) for n, v in each.items()}
-        for key in keys:
-            name = self.profile[key]
-            if name in merged:
-                self._appeared.add(key)
-            elif name and (alike := self._candidates(key, merged)):
-                if len(alike) == 1 and key not in self._appeared:
-                    self.suggest(key, alike[0])
-                problem = f"{name} never appears, and {' or '.join(alike)} looks like it"
-                yield WireError(problem, key=key, received=merged)
+    def note_mended(self, error: WireError) -> None:
+        self._mended.add(_identity(error))
+
+    def overlooked(self, errors: Iterable[Overlooked]) -> Iterator[WireError]:
+        for error in errors:
+            if len(error.alike) == 1:
+                self.rename(error, error.alike[0])
+            yield error
+
+    def rename(self, error: WireError, name: str) -> None:
+        """Suggest another name for the field, wherever the present one is not known to be right."""
+        is_outcome = error.general_key == "callback.status"
+        apart = not name or (is_outcome and lookalikes.is_outcome_of(error.scope, name))
+        self.suggest(self._key_for(error, apart=apart), name)
+        self.note_mended(error)
+        if error.scope:
+            self._sent_in[error.general_key].add(error.scope)
 
     def remedy(self, error: WireError) -> str:
         """What to do about an error that `read` has met."""
         if isinstance(error, UnknownValue):
             if spelling(error.value) not in self.profile.meanings[error.key.strip("[]")]:
                 return f"Find its meaning in the vendor's console, and list it under {error.key}."
-        elif error.key not in self._guessed:
+        elif _identity(error) not in self._mended and error.key not in self._guessed:
             missing, advice = isinstance(error, MissingField), f"Set {error.key} in PAY_PROFILE."
-            if may_be_empty(error.scope, error.general_key) and (
-                missing or error.key == "paging.page"
-            ):
+            dispensable = may_be_empty(error.scope, error.general_key)
+            if dispensable and (missing or error.general_key == "paging.page"):
                 advice += ' If the gateway has no such thing, set it to "".'
             if missing and not self.profile["format.omits_nulls"]:
                 advice += " If it is left out when null, set format.omits_nulls."
@@ -147,69 +125,72 @@ class Draft:
     def as_toml(self) -> str:
         return self.profile.as_toml()
 
+    def _key_for(self, error: WireError, *, apart: bool) -> str:
+        scope, key = error.scope, error.general_key
+        if not scope or key not in SCOPES[scope]:
+            return key
+        elsewhere = self._sent_in[key] - {scope}
+        if error.key != key and not elsewhere.intersection(CALLBACK_TYPES):
+            return error.key
+        if not (elsewhere or apart or (key in _CONFIRMED and scope != "chargeable")):
+            return key
+        is_callback, own = scope in CALLBACK_TYPES, elsewhere.intersection(CALLBACK_TYPES)
+        shared = is_callback and not own and key.startswith("row.")
+        return f"fields.{'callbacks' if shared else scope}.{key.rpartition('.')[2]}"
+
     def _mend(self, error: WireError) -> bool:
+        before = self.profile.copy()
         if isinstance(error, UnknownValue):
-            return self._guess_meaning(error.key.strip("[]"), error.value)
-        missing = isinstance(error, MissingField) and self.profile[error.key] not in error.received
-        return missing and error.key not in self._guessed and self._guess_name(error)
-
-    def _guess_name(self, error: WireError) -> bool:
-        fitting = self._candidates(error.key, error.received)
-        # Between two that fit, the operator has to choose.
-        if len(fitting) == 1:
-            self.suggest(error.key, fitting[0])
-        return len(fitting) == 1
-
-    def _candidates(self, key: str, received: Mapping[str, Any]) -> list[str]:
-        if key not in _NAMES:
-            return []
-        pattern, parse = _NAMES[key]
-        table = key.partition(".")[0]
-        tables = ("row", "callback") if table == "callback" else (table,)
-        taken = [name for each in tables for name in self.profile.tables[each].values()]
-        fitting = [
-            name
-            for name, value in received.items()
-            if name not in taken and re.fullmatch(r"[\w.-]{1,60}", name, re.ASCII)
-            if re.search(pattern, _plain(name)) and _fits(value, parse)
-            if not (key in _OF_A_CHARGE and _OF_SOMETHING_ELSE.search(_plain(name)))
-        ]
-        if key == "row.tx_hash":
-            # A hash that is there while another is still empty is likely the approval's.
-            empty = [name for name in fitting if not wire.hash_if_any(received[name] or "")]
-            return empty or fitting
-        return fitting
-
-    def _guess_meaning(self, table: str, value: object) -> bool:
-        if not isinstance(value, str) or not (value.isascii() and value.isprintable()):
+            self._guess_meaning(error.key.strip("[]"), error.value)
+        elif _identity(error) in self._mended:
             return False
-        for meaning, words in _WORDS.get(table, {}).items():
-            if re.fullmatch(words, _plain(value)):
-                key = f"{table}.{meaning}"
-                self.suggest(key, [*self.profile[key], value])
-                return True
-        return False
+        elif isinstance(error, MissingField):
+            if not names.is_sent(self.profile[error.key], error.received):
+                self._guess_name(error)
+        else:
+            self._guess_form(error)
+        return self.profile.tables != before.tables
+
+    def _guess_name(self, error: WireError) -> None:
+        scope, key = error.scope, error.general_key
+        fitting = lookalikes.find(self.profile, scope, key, error.received)
+        if key in _MAY_BE_NULL and scope in self._sent_in[key]:  # others of its kind have it
+            if not fitting:
+                self.suggest("format.omits_nulls", True)
+        elif key == "link.expires_at" and not fitting:
+            durations = lookalikes.find(self.profile, scope, "link.expires_in", error.received)
+            if len(durations) <= 1:
+                self.suggest("link.expires_in", "".join(durations))
+                self.suggest(key, "")
+        elif len(fitting) == 1:  # between two that fit, the operator has to choose
+            self.rename(error, fitting[0])
+        elif not fitting and scope and key != "row.next_pay_time" and may_be_empty(scope, key):
+            self.rename(error, "")
+            if key == "callback.reason":
+                self.suggest("failure.dun_without_reason", True)
+
+    def _guess_form(self, error: WireError) -> None:
+        if error.key == "format.amounts":
+            self.suggest(error.key, "units" if self.profile[error.key] == "tokens" else "tokens")
+        elif error.general_key == "callback.fee":
+            fees = lookalikes.find(self.profile, error.scope, "callback.fee", error.received)
+            if len(fees) == 1:
+                self.rename(error, fees[0])
+        elif "a duration belongs in link.expires_in" in str(error):
+            self.suggest("link.expires_in", self.profile["link.expires_at"])
+            self.suggest("link.expires_at", "")
+        for key, value in _FORMS.items():
+            if f"unless {key} is" in str(error):
+                self.suggest(key, value)
+
+    def _guess_meaning(self, table: str, value: object) -> None:
+        if isinstance(value, str) and value.isascii() and value.isprintable():
+            for meaning, words in _WORDS.get(table, {}).items():
+                if re.fullmatch(words, lookalikes.plain(value)):
+                    key = f"{table}.{meaning}"
+                    self.suggest(key, [*self.profile[key], value])
 
 
-def zoneless(value: object) -> datetime | None:
-    """The time, if it is written as text with no zone."""
-    if not isinstance(value, str) or value.strip().isdigit():
-        return None
-    try:
-        moment = times.parse(value)
-    except ValueError:
-        return None
-    return None if moment.tzinfo else moment
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[ _.-]", "", name).lower()
-
-
-def _fits(value: object, parse: Callable[[Any], object]) -> bool:
-    try:
-        if value is not None and value != "":
-            parse(value)
-    except ValueError:
-        return False
-    return True
+def _identity(error: WireError) -> tuple[str, str]:
+    """The same for every row or callback that has this fault."""
+    return f"{error.scope} {error.key}", str(error).partition(";")[0]

@@ -1,56 +1,44 @@
 """Reading both lists through the profile, and trying out how they are paged."""
 
-import copy
+import re
 from collections.abc import Callable, Iterator
-from contextlib import closing
-from dataclasses import replace
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
-from merchant.gateway import wire
+from merchant.gateway import checks, lookalikes, paging_check, wire
 from merchant.gateway.client import GatewayClient
-from merchant.gateway.errors import GatewayError, GatewayUnavailable, WireError
+from merchant.gateway.errors import GatewayError, GatewayRefused, WireError
+from merchant.gateway.fields import Fields
 from merchant.gateway.profile import Profile
+from merchant.ops.doctor import refusals
 from merchant.ops.doctor.findings import Finding, misfits
 from merchant.ops.doctor.guessing import Draft
 from merchant.rules.facts import Chargeable, Report
-from merchant.rules.records import AuthorizationStatus
 
 T = TypeVar("T")
 
 PAGES_READ = 20
-_NULLABLE = {
-    "subscriptions": ("row.tx_hash", "row.next_pay_time", "row.user_hash", "row.wallet"),
-    "chargeable": ("row.next_pay_time",),
-}
-_SIZES = ("size", "pageSize", "limit", "page_size", "perPage", "per_page")
-_POSITIONS: list[dict[str, Any]] = [
-    *({"page": name, "style": "offset"} for name in ("offset", "skip", "start")),
-    *(
-        {"page": name, "style": "page", "first_page": first}
-        for name in ("page", "pageNum", "pageNo", "pageIndex", "current", "page_no")
-        for first in (1, 0)
-    ),
-]
 
 
 def check(client: GatewayClient, draft: Draft) -> Iterator[Finding]:
     name, errors = "subscription list", list[WireError]()
     try:
-        first = draft.read(lambda: _pages(client, "subscriptions", 1), errors)
-        paging = _check_paging(client, draft, first[0] if first else [])
+        yield from _complete_request(client, draft, name, "subscriptions")
+        draft.read(lambda: _pages(client, "subscriptions", 1), errors)
+        paging = _check_paging(client, draft)
     except GatewayError as error:
         paging = Finding("paging", "not checked", "the list could not be read")
-        yield Finding(name, "failed", str(error), "Check routes.subscriptions and [paging].")
+        yield Finding(name, "failed", str(error), _remedy("subscriptions"))
         rows: list[Report] = []
     else:
         findings, rows = _read_list(client, draft, name, "subscriptions", wire.read_row, errors)
         yield from findings
     yield paging
-    findings, due = _read_list(
-        client, draft, "chargeable list", "chargeable", wire.read_chargeable, []
-    )
+    name = "chargeable list"
+    yield from _complete_request(client, draft, name, "chargeable")
+    findings, due = _read_list(client, draft, name, "chargeable", wire.read_chargeable, [])
     yield from findings
     draft.latest_chargeable = max((each.next_pay_time or 0 for each in due), default=0)
     yield _check_meanings(rows, due)
@@ -58,6 +46,25 @@ def check(client: GatewayClient, draft: Draft) -> Iterator[Finding]:
 
 def _pages(client: GatewayClient, route: str, count: int) -> list[list[Any]]:
     return list(islice(client.raw_pages(route, {}), count))
+
+
+def _remedy(route: str) -> str:
+    return f"Check routes.{route} and [paging]. A field that it asks for goes in [extra.{route}]."
+
+
+def _complete_request(
+    client: GatewayClient, draft: Draft, name: str, route: str
+) -> Iterator[Finding]:
+    """Add to the draft each field for lack of which the gateway refuses the list."""
+    with suppress(GatewayError):  # reading the list reports it
+        while True:
+            try:
+                _pages(client, route, 1)
+                return
+            except GatewayRefused as error:
+                if not refusals.add_what_is_asked_for(draft, route, error):
+                    return
+                yield Finding(name, "failed", str(error), "See the suggested profile.")
 
 
 def _read_list(
@@ -73,13 +80,9 @@ def _read_list(
         pages = draft.read(lambda: _pages(client, route, PAGES_READ), errors)
         pages = pages or draft.read(lambda: _pages(client, route, 1), errors) or []
     except GatewayError as error:
-        return [Finding(name, "failed", str(error), f"Check routes.{route} and [paging].")], []
+        return [Finding(name, "failed", str(error), _remedy(route))], []
     received = [values for page in pages for values in page]
-    rows = [draft.read(partial(read, draft.profile, values), errors) for values in received]
-    errors += draft.overlooked(_NULLABLE[route], received)
-    for values in received:
-        if isinstance(values, dict):
-            draft.note_time(values.get(draft.profile["row.next_pay_time"]))
+    rows = read_rows(draft, route, read, received, errors)
     if errors:
         findings = list(misfits(name, errors, draft))
     elif not received:
@@ -89,85 +92,62 @@ def _read_list(
     else:
         sample = "the first " if len(pages) == PAGES_READ else ""
         findings = [Finding(name, "ok", f"read {sample}{len(received)} rows")]
-    return findings, [row for row in rows if row]
+    return findings, rows
 
 
-def _check_paging(client: GatewayClient, draft: Draft, first_page: list[Any]) -> Finding:
-    """A gateway ignores a parameter that it does not know, so only asking for less can tell."""
-    if not draft.profile["paging.page"]:
-        detail = f"paging.page is empty; compare the {len(first_page)} rows with the console"
-        return Finding("paging", "not checked", detail)
-    if len(first_page) < 2:
-        return Finding("paging", "not checked", "that takes two subscriptions at the gateway")
-    probe, paging = partial(_probe, client, draft.profile), dict(draft.profile.tables["paging"])
-    names = dict.fromkeys([paging["size"], *_SIZES])
-    size = next((n for n in names if [len(p) for p in probe(1, size=n, page_size=1)] == [1]), None)
-    own = {key: paging[key] for key in ("page", "style", "first_page")}
-    expected = _identities(draft.profile, first_page)
-
-    def turns(position: dict[str, Any]) -> bool:
-        # Pages of one row cannot tell an offset from a page number; pages of two can.
-        for page_size in (1, 2):
-            pages = probe(2, **position, size=size or paging["size"], page_size=page_size)
-            rows = [row for page in pages for row in page]
-            in_order = rows[: len(expected)] == expected[: len(rows)]
-            if not in_order or len(rows) < 2 or len(set(rows)) < len(rows):
-                return False
-        return True
-
-    uncounted = {**own, "count": ""}
-    position = next((each for each in [own, uncounted, *_POSITIONS] if turns(each)), None)
-    if position is uncounted:
-        draft.suggest("paging.count", "")
-        detail = f"{paging['count']} is not the total, so reading would stop after one page"
-        return Finding("paging", "failed", detail, "See the suggested profile.")
-    if position is None:
-        detail = f"asking for another {paging['page']} does not bring the next rows"
-        remedy = 'Correct [paging] in PAY_PROFILE. If a list comes whole, set paging.page to "".'
-        return Finding("paging", "failed", detail, remedy)
-    found = {**position, "size": size or paging["size"]}
-    wrong = {key: value for key, value in found.items() if value != paging[key]}
-    for key, value in wrong.items():
-        draft.suggest(f"paging.{key}", value)
-    if wrong:
-        detail = (
-            f"the gateway pages by {found['page']} and {found['size']} ({found['style']} style),"
-            f" and not as {', '.join(f'paging.{key}' for key in wrong)} say"
-        )
-        return Finding("paging", "failed", detail, "See the suggested profile.")
-    if size is None:
-        detail = f"{paging['size']} has no effect, so the gateway chooses the size of a page"
-        return Finding("paging", "warning", detail, "Correct paging.size if it has another name.")
-    return Finding("paging", "ok", f"{paging['page']} and {size} work")
+def read_rows(
+    draft: Draft,
+    route: str,
+    read: Callable[[Profile, object], T | None],
+    received: list[Any],
+    errors: list[WireError],
+) -> list[T]:
+    """Read them under the draft, correcting it on the way. Each error met is added to `errors`."""
+    objects = [Fields(draft.profile, v, "row", route) for v in received if isinstance(v, dict)]
+    for fields in objects:
+        draft.note(fields)
+    rows = [draft.read(partial(read, draft.profile, values), errors) for values in received]
+    errors += draft.overlooked(checks.overlooked_in_list(draft.profile, route, received))
+    for fields in objects:
+        draft.note(fields)
+        errors += misread_user(draft, fields)
+    return [row for row in rows if row]
 
 
-def _probe(client: GatewayClient, profile: Profile, pages: int, **paging: Any) -> list[list[str]]:
-    trial = Profile(copy.deepcopy(profile.tables))
-    trial.tables["paging"].update(paging)
-    with closing(replace(client, profile=trial)) as other:
-        try:
-            return [_identities(trial, page) for page in _pages(other, "subscriptions", pages)]
-        except GatewayUnavailable:
-            raise
-        except GatewayError:
-            return []
+def misread_user(draft: Draft, fields: Fields) -> Iterator[WireError]:
+    """The field that we read holds the gateway's own number, and another holds our name."""
+    if fields.scope == "chargeable" or not fields.name("row.user_id"):
+        return
+    with suppress(WireError):
+        if re.fullmatch(r"[0-9]+", fields.optional("row.user_id", wire.text) or ""):
+            for name in lookalikes.find(fields.profile, fields.scope, "row.user_id", fields.values):
+                if lookalikes.is_our_user(fields.values.get(name)):
+                    problem = f"our user is in {name}, not in {fields.name('row.user_id')}"
+                    error = fields.wrong("row.user_id", problem)
+                    draft.suggest(error.key, name)
+                    yield error
 
 
-def _identities(profile: Profile, rows: list[Any]) -> list[str]:
-    """By ID where there is one, since a row may change between two reads."""
-    name = profile["row.subscription_id"]
-    return [str(row.get(name, row) if isinstance(row, dict) else row) for row in rows]
+def _check_paging(client: GatewayClient, draft: Draft) -> Finding:
+    try:
+        status, detail, corrections = paging_check.check(client)
+    except WireError:
+        return Finding("paging", "not checked", "the list could not be read")
+    for key, value in (corrections or {}).items():
+        draft.suggest(key, value)
+    remedies = {
+        "failed": 'Correct [paging] in PAY_PROFILE. If a list comes whole, set paging.page to "".',
+        "warning": "Correct paging.size if it has another name.",
+    }
+    remedy = "See the suggested profile." if corrections else remedies.get(status)
+    return Finding("paging", status, detail, remedy)
 
 
 def _check_meanings(rows: list[Report], due: list[Chargeable]) -> Finding:
-    """Numbers that are all known may still mean other things, and only a contradiction shows it."""
-    statuses = {row.key: row.status for row in rows}
-    seen = {each.key: statuses[each.key] for each in due if each.key in statuses}
+    seen = {row.key for row in rows} & {each.key for each in due}
     if not seen:
         return Finding("status values", "not checked", "that takes a row that is chargeable now")
-    for key, status in seen.items():
-        if status is not AuthorizationStatus.APPROVED:
-            detail = f"subscription {key} is chargeable, yet its status reads as {status}"
-            remedy = "Compare it with the vendor's console, and correct [row_status]."
-            return Finding("status values", "failed", detail, remedy)
+    if problem := checks.wrong_status(rows, due):
+        remedy = "Compare it with the vendor's console, and correct [row_status]."
+        return Finding("status values", "failed", problem, remedy)
     return Finding("status values", "ok", f"all {len(seen)} chargeable rows read as approved")

@@ -8,10 +8,11 @@ from urllib.parse import urlsplit
 
 import sqlalchemy as sa
 
+from merchant.gateway import hosts
 from merchant.ops import databases
 from merchant.ops.doctor.findings import Finding
 from merchant.rules.alerts import Alert
-from merchant.rules.records import Plan
+from merchant.rules.records import Authorization, Plan
 from merchant.settings import Settings
 from merchant.storage import controls, migrate, tables
 from merchant.storage.database import Database, describe
@@ -51,6 +52,7 @@ class Stored:
     set_aside: list[Callback] = field(default_factory=list)
     set_aside_count: int = 0
     recent: list[Callback] = field(default_factory=list)
+    plan_of: dict[str, Plan] = field(default_factory=dict)  # by gateway key, for those callbacks
 
 
 def read_setup(env_file: Path | None) -> Setup:
@@ -83,11 +85,11 @@ def check_settings(setup: Setup) -> Iterator[Finding]:
     if not setup.problems:
         detail = f"{settings.pay_env}; callbacks go to {settings.notify_url}"
         yield Finding("settings", "ok", detail)
-    if settings.pay_env == "production":
+    if settings.reaches_production or not hosts.is_local(settings.api_url):
         for name in ("merchant_public_url", "pay_api_url", "pay_page_url"):
             if urlsplit(getattr(settings, name) or "https:").scheme != "https":
                 detail = f"{name.upper()} is not HTTPS"
-                yield Finding("settings", "warning", detail, "Use HTTPS in production.")
+                yield Finding("settings", "warning", detail, "Use HTTPS with a gateway elsewhere.")
 
 
 def check_database(setup: Setup, stored: Stored) -> Iterator[Finding]:
@@ -127,6 +129,10 @@ def _collect(tx: Transaction, stored: Stored) -> None:
     stored.set_aside = tx.find(Callback, aside, order_by=newest, limit=SAMPLE)
     stored.set_aside_count = tx.count(tables.callbacks, aside)
     stored.recent = tx.find(Callback, order_by=newest, limit=SAMPLE)
+    ids = {each.subscription_id for each in stored.set_aside if each.subscription_id}
+    plans = {plan.id: plan for plan in stored.plans}
+    authorizations = tx.find_in(Authorization, "subscription_id", ids)
+    stored.plan_of = {each.gateway_key: plans[each.plan_id] for each in authorizations}
 
 
 def _check_secrets(setup: Setup, endpoints: list[Endpoint]) -> Finding:

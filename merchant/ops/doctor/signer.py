@@ -14,7 +14,7 @@ def check(client: PaycycleSigner | VendorSigner, plans: list[Plan]) -> Iterator[
         if isinstance(client, VendorSigner):
             client.ping()
             yield Finding("signer", "ok", "something answers at SIGNER_URL")
-            detail = "only a charge can try the vendor's [signer] routes; scripts/testnet makes one"
+            detail = "only a charge can try them; `paycycle-merchant testnet` makes one"
             yield Finding("signer routes", "not checked", detail)
             return
         chains = {int(chain["chainId"]): chain for chain in client.status()}

@@ -1,13 +1,18 @@
 """Listing, creating and changing plans."""
 
+from contextlib import suppress
+
 from flask import Blueprint, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
 from merchant import catalog, inputs
 from merchant.api import parsing
 from merchant.context import Context
+from merchant.gateway.errors import GatewayError
+from merchant.rules.chains import Chain
+from merchant.rules.errors import InvalidValue
 from merchant.rules.records import Plan, Product
-from merchant.storage import tables
+from merchant.storage import chains, tables
 from merchant.web import forms
 from merchant.web.admin import figures
 
@@ -61,7 +66,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         if request.method != "POST":
             return _form(context, None)
         try:
-            new = parsing.parse(inputs.NewPlan, _terms() | forms.filled(FIXED))
+            new = parsing.parse(inputs.NewPlan, _terms() | _fixed(_chains(context)))
             with context.database.write() as tx:
                 catalog.create_plan(tx, new, context.clock.now(), context.profile)
         except forms.REFUSALS as error:
@@ -102,12 +107,41 @@ def _terms() -> dict[str, object]:
     return {name: empty.get(name, "") for name in sent} | forms.filled(TERMS)
 
 
+def _chains(context: Context) -> dict[int, Chain]:
+    """As the worker last learnt them. Only if it never has is the gateway asked."""
+    with context.database.read() as tx:
+        known = chains.known(tx)
+    if not known and request.method != "POST":
+        with suppress(GatewayError):
+            known = context.gateway.in_haste().catalogue({})
+            with context.database.write() as tx:
+                chains.keep(tx, known.values())
+    return known
+
+
+def _fixed(known: dict[int, Chain]) -> dict[str, object]:
+    """What was typed, with the family and decimals of the chosen token where they were not."""
+    typed = forms.filled(FIXED)
+    chain_id, symbol = typed.get("chain_id"), str(typed.get("currency", ""))
+    chain = known.get(chain_id) if isinstance(chain_id, int) else None
+    if chain is None:
+        return typed
+    token = chain.currency(symbol)
+    if token is None and chain.currencies and "decimals" not in typed:
+        symbols = ", ".join(each.symbol for each in chain.currencies)
+        raise InvalidValue("currency", f"{chain.name} has only {symbols}")
+    listed = {"chain_family": chain.family, "decimals": token and token.decimals}
+    return {name: value for name, value in listed.items() if value is not None} | typed
+
+
 def _form(
     context: Context, id: str | None, problem: forms.Problem | None = None
 ) -> tuple[str, int]:
     with context.database.read() as tx:
         plan = tx.require(Plan, id) if id else None
         products = tx.find(Product, order_by=[tables.products.c.name])
+    known = [] if plan else list(_chains(context).values())
+    symbols = sorted({token.symbol for chain in known for token in chain.currencies or ()})
     terms = plan or inputs.PlanTerms()
     values = {name: getattr(terms, name, None) for name in TERMS} | {
         "retry_days": ", ".join(map(str, terms.retry_days)),
@@ -121,6 +155,8 @@ def _form(
     page = render_template(
         "admin/plan.html",
         plan=plan,
+        chain_choices=[(str(chain.id), chain.name or chain.id) for chain in known if symbols],
+        currency_choices=[(symbol, symbol) for symbol in symbols],
         products=[each for each in products if not each.archived or each.id == terms.product_id],
         values=request.form if problem else values,
         problem=problem,

@@ -1,10 +1,12 @@
 import logging
+from contextlib import ExitStack
 
 import pytest
 from click.testing import CliRunner
 
 from merchant import context
 from merchant.cli import main
+from paycycle.serving import Server
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +36,12 @@ def command():
 def cli(command, world, monkeypatch):
     """The same, with the world's settings and clock."""
     monkeypatch.setattr(context, "SystemClock", lambda: world.clock)
-    return lambda *arguments, env=None, **options: command(
-        *arguments, env=world.env | (env or {}), **options
-    )
+
+    def run(*arguments, env=None, **options):
+        with ExitStack() as stack:
+            served = {}
+            if arguments[0] == "doctor":  # which calls the merchant at its public URL
+                served["MERCHANT_PUBLIC_URL"] = stack.enter_context(Server(world.app)).url
+            return command(*arguments, env=world.env | served | (env or {}), **options)
+
+    return run

@@ -85,7 +85,7 @@ def test_the_signers_balances_and_the_workers_last_run_are_shown(world, operator
     ]
     world.run()
     page = operator.open("/admin")
-    assert "EVM 139 0xbiller 1.50 0.000000021 0.01 TRON 136 Down Unknown" in page.section("signer")
+    assert "Ethereum 0xbiller 1.50 0.000000021 0.01 TRON Down Unknown" in page.section("signer")
     assert "Never" not in page.section("worker")
 
 
