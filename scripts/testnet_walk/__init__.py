@@ -1,1 +1,1 @@
-"""One subscription through a test gateway, a step at a time, with no database."""
+"""Where the testnet walk was first published."""

@@ -1,7 +1,6 @@
 """Against the local sandbox only. The vendor's has never been tried."""
 
 import json
-import os
 import re
 import subprocess
 import sys
@@ -12,10 +11,12 @@ from urllib.parse import urlsplit
 import pytest
 from click.testing import CliRunner
 
+from merchant.cli import main
+from merchant.gateway.profile import Profile
+from sandbox.processes import free_port
 from sandbox.shop import Shop
 from sandbox.stack import Stack
 from sandbox.units import DAY
-from scripts.testnet_walk.__main__ import main
 from signer import config
 from tests.merchant import stubs
 from tests.merchant.world import ManualClock
@@ -27,7 +28,7 @@ FAILED = "0x" + "fa" * 32
 @pytest.fixture(scope="module")
 def stack():
     with Stack(mode="unguarded", worker=False) as stack:
-        stack.merchant.stop()  # the script listens in its place
+        stack.merchant.stop()  # the walk listens in its place
         yield stack
 
 
@@ -46,9 +47,24 @@ def options(stack, family="evm", **plan):
 
 
 def walk(*arguments, code=0, env=None):
-    result = CliRunner().invoke(main, arguments, env=env, catch_exceptions=False)
+    result = CliRunner().invoke(main, ["testnet", *arguments], env=env, catch_exceptions=False)
     assert result.exit_code == code, result.output
     return result.output
+
+
+def attended(stack, *arguments, code=0, after=None):
+    """The walk in a process of its own, with someone who follows each link that it prints."""
+    command = [sys.executable, "-m", "merchant", "testnet", "--timeout=120", *arguments]
+    said, link = "", None
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        for line in map(bytes.decode, process.stdout):
+            said += line
+            link = link_in(line) if " it at http" in line else link
+            if link and (after or "") in line:
+                Shop(stack).confirm(link, "wallet-1")
+                link = None
+    assert process.returncode == code, said
+    return said
 
 
 def link_in(text):
@@ -60,17 +76,11 @@ def charges(stack, family="evm"):
 
 
 def test_whole_walk_saves_its_exchanges_without_secrets(stack):
-    command = [sys.executable, "-m", "scripts.testnet_walk", "--timeout=60", *options(stack, "tvm")]
-    env = os.environ | {"PYTHONPATH": f"{os.environ['PYTHONPATH']}{os.pathsep}{ROOT}"}
-    said = []
-    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as process:
-        for line in process.stdout:
-            said.append(line)
-            if " it at http" in line:
-                Shop(stack).confirm(link_in(line), "wallet-1")
-    assert process.returncode == 0
-    assert "callback: paid 5000000 units" in "".join(said)
-    assert "unsubscribe: revoked" in said[-2]
+    given = [each for each in options(stack, "tvm") if "family" not in each]
+    said = attended(stack, *given, "--amount=5")
+    assert "callback: paid 5000000 units" in said
+    assert "unsubscribe: revoked" in said
+    assert said.endswith("# The built-in profile, with no change.\n")
     assert charges(stack, "tvm") == 1
 
     lines = Path("testnet-run/exchanges.jsonl").read_text().splitlines()
@@ -83,6 +93,15 @@ def test_whole_walk_saves_its_exchanges_without_secrets(stack):
     saved = "".join(path.read_text() for path in Path("testnet-run").iterdir())
     for name in ("MER_API_KEY", "MER_API_SECRET", "SIGNER_SECRET"):
         assert stack.merchant.settings[name] not in saved
+
+
+def test_missing_approval_callback_is_noticed_without_waiting_for_the_timeout(stack, monkeypatch):
+    monkeypatch.setattr(stack.gateway.callbacks, "hook", lambda callback: [])
+    before = charges(stack)
+    said = attended(stack, *options(stack), code=1, after="waiting for the approval")
+    assert "the approval's callback did not come" in said
+    assert "works from here, so check request.notify_url" in said
+    assert charges(stack) == before
 
 
 def test_steps_can_be_taken_one_at_a_time_and_never_bill_twice(stack):
@@ -128,14 +147,14 @@ class Rehearsal:
     """A walk between the stubs, approved and ready to bill. The test decides what follows."""
 
     def __init__(self, gateway, signer):
-        self.gateway, self.signer = gateway, signer
+        self.gateway, self.signer, self.port = gateway, signer, free_port()
         self.env = {
             "PAY_ENV": "sandbox",
             "PAY_API_URL": f"{gateway.url}/api/mer",
             "PAY_PROFILE": "profile.toml",
             "MER_API_KEY": stubs.API_KEY,
             "MER_API_SECRET": stubs.API_SECRET,
-            "MERCHANT_PUBLIC_URL": "http://localhost",
+            "MERCHANT_PUBLIC_URL": f"http://127.0.0.1:{self.port}",
             "MERCHANT_API_TOKEN": "t" * 32,
             "MERCHANT_SECRET_KEY": "k" * 32,
             "SIGNER_URL": signer.url,
@@ -147,7 +166,7 @@ class Rehearsal:
         gateway.approve(self.id)
 
     def walk(self, *arguments, code=0):
-        return walk(*arguments, "--port=0", "--timeout=0", code=code, env=self.env)
+        return walk(*arguments, f"--port={self.port}", "--timeout=0", code=code, env=self.env)
 
     def tell(self, callback):
         with Path("testnet-run/callbacks.jsonl").open("a") as file:
@@ -215,6 +234,64 @@ def test_one_run_suggests_every_line_that_a_callback_needs(rehearsal):
     lines = re.search(r"^# The sugg.*?(?=^The exch)", rehearsal.walk(code=1), re.M | re.S)[0]
     assert tomllib.loads(lines)["callback"] == {"status": "result", "amount": "payAmount"}
     Path("profile.toml").write_text(lines)
+    assert "callback: paid" in rehearsal.walk("callback")
+
+
+def test_finished_walk_offers_a_new_one_and_keeps_the_old(rehearsal):
+    rehearsal.tell(rehearsal.gateway.revoke(rehearsal.id))
+    assert "is not finished" in rehearsal.walk("--new", code=1)
+    rehearsal.walk("unsubscribe")
+    assert "run this again with --new" in rehearsal.walk()
+    assert "add --new" in rehearsal.walk("--plan-id=8", code=1)
+    assert "link: subscription 1002" in rehearsal.walk("link", "--new")
+    assert rehearsal.gateway.rows[1002]["planId"] == 7
+    assert Path("testnet-run/walk-1/exchanges.jsonl").exists()
+
+
+def test_profile_that_fitted_lacks_what_the_gateway_refused(rehearsal):
+    def no_lang(request, _):
+        return "lang" in request.values and (200, {"code": 400, "msg": "unknown field"})
+
+    rehearsal.gateway.intercept = no_lang
+    text = 'request.optional = ["lang"]\n[extra.subscribe]\nlang = "en"\ntitle = "$plan_name"'
+    Path("profile.toml").write_text(text)
+    rehearsal.walk("link", "--dir=other", "--plan-id=7", "--chain-id=139")
+    Path("other/callbacks.jsonl").write_text(json.dumps(rehearsal.gateway.revoke(1002)))
+    printed = rehearsal.walk("unsubscribe", "--dir=other").partition("# The profile that")[2]
+    assert printed.endswith(':\n[extra.subscribe]\ntitle = "$plan_name"\n')
+    assert Profile.load(Path("other/profile.toml"))["extra.subscribe.title"] == "$plan_name"
+
+
+@pytest.mark.parametrize(
+    ("reply", "line"),
+    [
+        ({"code": 400, "msg": "description must not be blank"}, 'description = "$plan_name"'),
+        ({"data": {"subNo": 5, "paymentUrl": "/", "countDown": 60}}, 'expires_in = "countDown"'),
+        ({"data": {"subscriptionId": "a1", "paymentUrl": "/", "expireTime": 60}}, 'ids = "text"'),
+    ],
+)
+def test_link_that_does_not_fit_suggests_the_lines(rehearsal, reply, line):
+    rehearsal.gateway.intercept = lambda request, _: (
+        request.method == "POST" and (200, {"code": 200} | reply)
+    )
+    assert line in rehearsal.walk("--dir=other", "--plan-id=7", "--chain-id=139", code=1)
+
+
+def test_new_walk_lists_the_chains_to_choose_from(rehearsal):
+    assert "139 (Ethereum), 136 (TRON)" in rehearsal.walk("--dir=other", code=1)
+
+
+def test_failure_that_reads_as_a_payment_fails_the_walk_and_names_the_field(rehearsal):
+    rehearsal.walk("bill")
+    failure = rehearsal.gateway.decline(rehearsal.id, FAILED, "")
+    rehearsal.tell(failure | {"status": 0, "billingStatus": 2, "amount": "1"})
+    assert '[fields.billing]\nstatus = "billingStatus"' in rehearsal.walk("callback", code=1)
+
+
+def test_rows_with_no_hash_are_followed_by_their_time(rehearsal):
+    Path("profile.toml").write_text('[row]\ntx_hash = ""')
+    rehearsal.walk("bill")
+    rehearsal.tell(rehearsal.gateway.charge(rehearsal.id))
     assert "callback: paid" in rehearsal.walk("callback")
 
 

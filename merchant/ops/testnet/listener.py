@@ -2,14 +2,14 @@
 
 import threading
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from flask import Flask, request
 
 from merchant.gateway.profile import Profile
+from merchant.gateway.signatures import Verifier
+from merchant.ops.testnet.transcript import Transcript
 from merchant.settings import Settings
 from paycycle import xpay
-from scripts.testnet_walk.transcript import Transcript
 
 MAX_BYTES = 256 * 1024
 
@@ -21,9 +21,7 @@ class Listener:
         self, settings: Settings, profile: Profile, transcript: Transcript, file: Path
     ) -> None:
         self.refusal: str | None = None
-        self._secret, self._transcript, self._file = settings.mer_api_secret, transcript, file
-        self._path = profile["callback_signature.path"] or urlsplit(settings.notify_url).path
-        self._tolerance = profile["callback_signature.tolerance_seconds"]
+        self._verifier, self._transcript, self._file = Verifier(settings, profile), transcript, file
         self._lock = threading.Lock()
         self.app = Flask(__name__, static_folder=None)
         self.app.config["MAX_CONTENT_LENGTH"] = MAX_BYTES
@@ -35,12 +33,14 @@ class Listener:
 
     def _receive(self, path: str) -> tuple[str, int]:
         body, answer = request.get_data(), ("success", 200)
+        if proof := self._verifier.answer_to_probe(request.headers, body):
+            return proof, 200
         try:
-            xpay.verify(
-                self._secret, request.headers, "POST", self._path, body, tolerance=self._tolerance
-            )
+            self._verifier.verify(request.headers, body)
         except xpay.SignatureError as error:
-            self.refusal, answer = str(error), ("refused", 401)
+            line = self._verifier.correction(request.headers, body)
+            hint = f"it would verify with {line}" if line else "see [callback_signature]"
+            self.refusal, answer = f"{error}; {hint}", ("refused", 401)
         else:
             line = self._transcript.redact(b" ".join(body.splitlines()).decode(errors="replace"))
             with self._lock, self._file.open("a", encoding="utf-8") as file:
