@@ -60,7 +60,7 @@ def _stack_options(command: Command) -> Command:
         url("--tron-rpc", "A java-tron node on a private network, in place of the stand-in."),
         url("--evm-rpc", "A development node to use, such as anvil."),
         choice("--signer", "signer_kind", among=("paycycle", "vendor"), text="Which signer bills."),
-        choice("--dialect", among=("default", "second"), text="The gateway's wire format."),
+        choice("--dialect", among=("default", "second", "house"), text="The wire format."),
         choice("--mode", among=MODES, text="How the contract behaves."),
     ):
         command = option(command)
@@ -112,19 +112,30 @@ def demo(as_json: bool, **options: Any) -> None:
 
 @main.command()
 @click.option("--empty", is_flag=True, help="Start with no plans and no history.")
+@click.option(
+    "--port",
+    type=click.IntRange(1, 65531),
+    help="The merchant's port. The gateway, the signer and the two nodes take the next four.",
+)
+@click.option(
+    "--gateway-only",
+    is_flag=True,
+    help="Run only what the vendor would, for a merchant that you set up yourself.",
+)
 @_folder_option
 @_stack_options
 def up(empty: bool, folder: Path, **options: Any) -> None:
     """Run everything, with sample history, until Ctrl-C."""
-    from sandbox import history, running
+    from sandbox import history, rehearsal, running
 
-    options["clock_offset"] = 0 if empty else -history.DAYS * DAY
+    with_history = not (empty or options["gateway_only"])
+    options["clock_offset"] = -history.DAYS * DAY if with_history else 0
     with (
         running.claim(folder) as url_file,
         TemporaryDirectory(prefix="run-", dir=folder) as files,
         _stack(folder=Path(files), **options) as stack,
     ):
-        if not empty:
+        if with_history:
             label = f"Running the last {history.DAYS} days"
             lived = history.live_through(stack)
             with click.progressbar(lived, len(history.STOPS), label, file=sys.stderr) as days:
@@ -135,10 +146,13 @@ def up(empty: bool, folder: Path, **options: Any) -> None:
             stack.tron.node.block_seconds = 0.3
         url_file.write_text(stack.gateway_url)
         try:
-            click.echo(_directions(stack))
+            alone = stack.gateway_only
+            console = rehearsal.open_console(stack, with_plans=not empty) if alone else None
+            click.echo(console or _directions(stack))
             while True:
                 time.sleep(1)
-                stack.merchant.check()
+                if not alone:
+                    stack.merchant.check()
         except KeyboardInterrupt:
             click.echo("Stopping.", err=True)
 

@@ -24,6 +24,7 @@ from paycycle.clock import FileClock
 from paycycle.serving import Server
 from sandbox.chains import Billing, Chain, Wallet, evm_chain, tron_chain
 from sandbox.chains.tron_remote import RemoteTronChain
+from sandbox.errors import SandboxError
 from sandbox.gateway.app import create_app
 from sandbox.gateway.callbacks import Courier
 from sandbox.gateway.core import Gateway
@@ -31,13 +32,15 @@ from sandbox.gateway.dialects import DIALECTS
 from sandbox.gateway.records import Network
 from sandbox.gateway.signing import Credentials
 from sandbox.gateway.watcher import Watcher
-from sandbox.processes import free_port
+from sandbox.processes import free_port, listening
 from sandbox.service import Service
 from sandbox.softhsm import SoftToken
 from sandbox.vendor_signer import VendorSigner
 
 CHAIN_IDS = {"evm": 139, "tvm": 136}
 CHAIN_NAMES = {"evm": "Local EVM", "tvm": "TRON stand-in"}
+# With `port`, how far above it each part listens.
+PORT_OFFSETS = {"merchant": 0, "gateway": 1, "signer": 2, "evm": 3, "tvm": 4}
 BILLER = Wallet("biller")
 
 
@@ -80,6 +83,9 @@ class Stack:
     sources: Mapping[str, Path] = field(default_factory=dict)
     # Where databases, settings and logs go. By default a temporary folder, removed at the end.
     folder: Path | None = None
+    port: int | None = None  # the first of five fixed ports; by default free ones are used
+    # Start no merchant and no signer of ours. `vendor_signer` runs, at `signer_url`.
+    gateway_only: bool = False
 
     def __enter__(self) -> Self:
         with ExitStack() as exits:
@@ -90,7 +96,10 @@ class Stack:
             self.clock.advance(self.clock_offset)
             self._start_chains(exits)
             self._start_gateway(exits)
-            self._start_services(exits)
+            if self.gateway_only:
+                self.signer_url = self._start_vendor_signer(exits)
+            else:
+                self._start_services(exits)
             self._exits = exits.pop_all()
         return self
 
@@ -101,12 +110,22 @@ class Stack:
         """Move business time for the merchant, the gateway and both chains."""
         self.gateway.advance(seconds)
 
+    def _port(self, part: str) -> int:
+        return self.port + PORT_OFFSETS[part] if self.port else 0
+
+    def _process_port(self, part: str) -> int:
+        """A process would be taken for started as soon as anything listens on its port."""
+        if (port := self._port(part)) and listening(port):
+            raise SandboxError(f"port {port}, for the {part}, is in use")
+        return port or free_port()
+
     def _start_chains(self, exits: ExitStack) -> None:
         evm = evm_chain(
             self.clock,
             self.evm_node,
             confirmations=self.confirmations,
             anvil_flags=self.anvil_flags,
+            port=self._port("evm"),
         )
         self.evm = exits.enter_context(evm)
         # A node from outside may be ahead of us, and no chain goes back in time.
@@ -124,6 +143,7 @@ class Stack:
             anvil=self.tron_on_anvil,
             block_seconds=self.tron_block_seconds,
             solid_depth=self.tron_solid_depth,
+            port=self._port("tvm"),
         )
         self.tron = exits.enter_context(tron)
         return self.tron
@@ -140,14 +160,18 @@ class Stack:
         dialect = DIALECTS[self.dialect]
         self.gateway = Gateway(self.networks.values(), dialect, credentials, courier, self.clock)
         self.watcher = exits.enter_context(Watcher(self.gateway, poll_seconds=0.1))
-        self.gateway_url = exits.enter_context(Server(create_app(self.gateway))).url
+        server = Server(create_app(self.gateway), port=self._port("gateway"))
+        self.gateway_url = exits.enter_context(server).url
+
+    def _start_vendor_signer(self, exits: ExitStack) -> str:
+        networks = list(self.networks.values())
+        self.vendor_signer = VendorSigner(networks, self.gateway.dialect, BILLER)
+        return exits.enter_context(Server(self.vendor_signer.app, port=self._port("signer"))).url
 
     def _start_services(self, exits: ExitStack) -> None:
         secret = secrets.token_hex(24)
         if self.signer_kind == "vendor":
-            networks = list(self.networks.values())
-            self.vendor_signer = VendorSigner(networks, self.gateway.dialect, BILLER)
-            signer_url = exits.enter_context(Server(self.vendor_signer.app)).url
+            signer_url = self._start_vendor_signer(exits)
         else:
             self.signer = self._signer(secret)
             signer_url = self.signer.url
@@ -155,7 +179,10 @@ class Stack:
             self.signer.start()  # first, or the merchant would open with an alert about it
 
         self.api_token = secrets.token_hex(16)
-        ports = [free_port() for _ in range(self.merchant_count)]
+        ports = [
+            self._process_port("merchant"),
+            *(free_port() for _ in range(1, self.merchant_count)),
+        ]
         settings = self._merchant_settings(ports[0], signer_url, secret)
         arguments = [] if self.worker else ["--no-worker"]
         source = self.sources.get("merchant")
@@ -204,7 +231,8 @@ class Stack:
         config = self.directory / "signer.toml"
         config.write_text("\n".join(lines) + "\n", encoding="utf-8")
         stem, arguments = self.directory / "signer", ["--config", str(config)]
-        return Service("signer", stem, free_port(), settings, arguments, self.sources.get("signer"))
+        port, source = self._process_port("signer"), self.sources.get("signer")
+        return Service("signer", stem, port, settings, arguments, source)
 
     def _rpc_url(self, family: str, url: str) -> str | dict[str, str]:
         if family == "tvm" and self.tron_solidity_rpc:

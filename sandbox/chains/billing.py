@@ -59,8 +59,12 @@ class Billing:
         return cls(chain, address, coin, treasury, decimals, first_block)
 
     def add_biller(self, biller: Wallet) -> None:
-        self.chain.give_gas(biller.address)
-        self._administer(self.address, "setBiller(address,bool)", biller.address, True)
+        self.authorise(biller.address)
+
+    def authorise(self, address: bytes) -> None:
+        """Let this address bill, and give it gas."""
+        self.chain.give_gas(address)
+        self._administer(self.address, "setBiller(address,bool)", address, True)
 
     def set_paused(self, paused: bool) -> None:
         self._administer(self.address, "setPaused(bool)", paused)

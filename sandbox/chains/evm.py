@@ -124,12 +124,13 @@ def evm_chain(
     *,
     confirmations: int = 1,
     anvil_flags: Sequence[str] = (),
+    port: int = 0,
 ) -> Iterator[EvmChain]:
     """`node` is "py-evm", "anvil", or the URL of a development node that is already running."""
     with ExitStack() as stack:
         if node == "py-evm":
             app = evm_api.create_app(EvmNode(clock, 0.1 if confirmations > 1 else 1))
-            url = stack.enter_context(Server(app)).url
+            url = stack.enter_context(Server(app, port=port)).url
         elif node == "anvil":
             flags = ["--timestamp", str(clock.now()), *anvil_flags]
             if confirmations > 1 and not {"--block-time", "--no-mining"} & set(flags):

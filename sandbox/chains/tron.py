@@ -91,6 +91,7 @@ def tron_chain(
     block_seconds: float = 0.05,
     solid_depth: int = 3,
     two_ports: bool = False,
+    port: int = 0,
 ) -> Iterator[TronChain]:
     """Serve the stand-in. Its calls run on py-evm, or with `anvil` on that, which is faster.
 
@@ -101,7 +102,8 @@ def tron_chain(
         node = TronNode(machine, clock, block_seconds, solid_depth)
 
         def serve(*services: str) -> str:
-            return stack.enter_context(Server(tron_api.create_app(node, services))).url
+            app = tron_api.create_app(node, services)
+            return stack.enter_context(Server(app, port=port if "wallet" in services else 0)).url
 
         if two_ports:
             yield TronChain(serve("wallet"), node, serve("walletsolidity"))

@@ -37,7 +37,7 @@ def blueprint(gateway: Gateway) -> Blueprint:
         return {"code": 400, "msg": str(error), "data": None}
 
     def link_json(link: Link) -> Json:
-        return {"paymentUrl": link.path, "expireTime": dialect.write_time(link.expires_at)}
+        return {"paymentUrl": link.path} | dialect.expiry(link.expires_at, gateway.clock.now())
 
     @api.post("/subscribe/payment/create")
     def subscribe() -> Json:
@@ -45,6 +45,10 @@ def blueprint(gateway: Gateway) -> Blueprint:
         plan = body.one_of("planId", gateway.plans)
         if body.number("chainId") != plan.network.chain_id:
             raise SandboxError("the plan is on another chain")
+        for name in dialect.required:
+            body.text(name)
+        if dialect.numbers_users and not isinstance(request.json.get("userId", 0), int):
+            raise SandboxError("userId must be an integer")
         link = gateway.subscribe_link(
             plan,
             body.text("userId"),
@@ -69,7 +73,7 @@ def blueprint(gateway: Gateway) -> Blueprint:
     @api.get("/subscribe/list")
     def subscriptions() -> Json:
         query = _Fields(dialect, request.args)
-        wanted = query.optional("subscriptionId", query.number)
+        wanted = query.optional("subscriptionId", query.number) if dialect.filters_by_id else None
         with gateway.lock:
             known = gateway.subscriptions
             if wanted is None:

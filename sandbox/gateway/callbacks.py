@@ -1,6 +1,7 @@
 """Delivering callbacks, with the vendor's retries and whatever faults a test asks for."""
 
 import json
+import os
 import sched
 import threading
 import time
@@ -108,6 +109,8 @@ class Courier:
     def _run_sender(self) -> None:
         with requests.Session() as session:
             session.trust_env = False
+            # So that a rehearsal can go through an HTTPS proxy with a certificate of its own.
+            session.verify = os.environ.get("REQUESTS_CA_BUNDLE") or True
             while (delivery := self._ready.get()) and not self._stop.is_set():
                 self._record(delivery, self._post(session, delivery))
 
@@ -126,7 +129,7 @@ class Courier:
             )
             request.headers.update(delivery.headers | {"Content-Type": "application/json"})
             reply = session.send(request, timeout=TIMEOUT_SECONDS, allow_redirects=False)
-        except (requests.RequestException, ValueError):
+        except (OSError, ValueError):
             return False
         return reply.status_code == 200 and reply.content == b"success"
 

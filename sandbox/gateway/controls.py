@@ -1,9 +1,10 @@
-"""What only a sandbox has: a page and routes to make plans, fund wallets and move the clock."""
+"""What only a sandbox has: a page and routes for plans, wallets, signers and the clock."""
 
 from flask import Blueprint, redirect, render_template, request
 from flask.typing import ResponseReturnValue
 
 from sandbox.chains import Wallet
+from sandbox.chains.tron_wire import read_address
 from sandbox.errors import SandboxError
 from sandbox.gateway.core import Gateway
 from sandbox.gateway.pages import wallet_name
@@ -59,7 +60,25 @@ def blueprint(gateway: Gateway) -> Blueprint:
         )
         return _done("plans", plan_id=plan.id)
 
+    @controls.post("/sandbox/signers")
+    def authorise_signer() -> ResponseReturnValue:
+        network = chosen_network()
+        address = _address(network, request.form.get("address", "").strip())
+        network.billing.authorise(address)
+        return _done("signers", address=network.billing.chain.format(address))
+
     return controls
+
+
+def _address(network: Network, text: str) -> bytes:
+    try:
+        is_evm = network.billing.chain.family == "evm"
+        raw = bytes.fromhex(text.removeprefix("0x")) if is_evm else read_address(text, True)
+    except ValueError:
+        raw = b""
+    if len(raw) != 20:
+        raise SandboxError(f"address must be an address on {network.name}")
+    return raw
 
 
 def from_browser() -> bool:

@@ -1,11 +1,13 @@
-"""The two ways in which the sandbox gateway can write its JSON.
+"""The ways in which the sandbox gateway can write its JSON.
 
-The first is our best guess at the vendor's. The second keeps what the vendor has confirmed and
-changes the rest, to show that a wrong guess is corrected by a profile file and not by code.
+The default is what the built-in profile expects. The second keeps what the vendor has confirmed and
+changes the rest, to show that a wrong guess is corrected by a profile file and not by code. The
+house style follows the habits of the vendor's other endpoints. None is known to be the vendor's.
 """
 
+import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 from typing import Any
@@ -27,6 +29,13 @@ class Dialect:
     pages_by_offset: bool
     max_page: int
     signer_routes: Mapping[str, str]
+    required: tuple[str, ...] = ()  # to make a link, besides the plan, chain, user and notifyUrl
+    never_sent: tuple[str, ...] = ()
+    omits_nulls: bool = False
+    numbers_users: bool = False  # `userId` is the gateway's own number for a user
+    outcome_on_billing_only: bool = False
+    counts_down: bool = False  # a link's expiry is a duration
+    filters_by_id: bool = True
 
     def name(self, usual: str) -> str:
         return self.renamed.get(usual, usual)
@@ -49,7 +58,18 @@ class Dialect:
             "nextPayTime": due and self.write_time(due),
             "transferHash": subscription.last_charge,
         }
-        return self.rename(fields | extra)
+        fields |= extra
+        if self.outcome_on_billing_only and fields.get("subscriptionType") != "SubscriptionBilling":
+            fields.pop("status", None)
+        row = self.rename({k: v for k, v in fields.items() if k not in self.never_sent})
+        if self.numbers_users:
+            row["userId"] = zlib.crc32(subscription.user_id.encode()) >> 1
+        return {k: v for k, v in row.items() if v is not None or not self.omits_nulls}
+
+    def expiry(self, expires_at: int, now: int) -> Json:
+        if self.counts_down:
+            return {"countDown": expires_at - now}
+        return {"expireTime": self.write_time(expires_at)}
 
 
 def _china_time(seconds: int) -> str:
@@ -103,3 +123,15 @@ DIALECTS = {
         signer_routes={"evm": "/PayTool/EVM/batchCharge", "tvm": "/PayTool/TVM/batchCharge"},
     ),
 }
+DIALECTS["house"] = replace(
+    DIALECTS["default"],
+    profile=Path(__file__).parent.with_name("house-dialect.toml"),
+    renamed={"userId": "uuid", "status": "billingStatus", "amount": "billingAmount"},
+    required=("description", "outTradeNo"),
+    never_sent=("failReason",),
+    omits_nulls=True,
+    numbers_users=True,
+    outcome_on_billing_only=True,
+    counts_down=True,
+    filters_by_id=False,
+)

@@ -1,16 +1,23 @@
 import json
 import re
+import socket
 import subprocess
 import sys
 import time
 from collections import Counter
+from contextlib import ExitStack, suppress
 from datetime import datetime
 
 import pytest
 import requests
 
+from merchant.ops.scaffold import TEMPLATES
 from sandbox.chains import run_anvil
+from sandbox.demo import Demo
 from sandbox.errors import SandboxError
+from sandbox.processes import free_port
+from sandbox.shop import Shop
+from sandbox.stack import Stack
 from sandbox.units import DAY, parse_duration
 from tests.tools import require, wait_until
 
@@ -108,3 +115,52 @@ def test_help_works_without_the_extra_and_the_demo_names_it():
 def test_a_bad_duration_is_refused(text):
     with pytest.raises(SandboxError, match="duration"):
         parse_duration(text)
+
+
+def test_the_house_style_needs_only_the_profile_that_init_writes():
+    env = {"PAY_PROFILE": str(TEMPLATES / "profile.toml.in")}
+    with Stack(dialect="house", signer_kind="vendor", merchant_env=env) as stack:
+        assert all(books.agree for books in Demo(stack, say=lambda line: None).run().values())
+        statuses = Counter(each["status"] for each in Shop(stack).list_all("/subscriptions"))
+    assert statuses == {"active": 2, "past_due": 2, "expired": 2}
+
+
+def free_range(count):
+    while True:
+        first = free_port()
+        with suppress(OSError, OverflowError), ExitStack() as held:
+            for port in range(first, first + count):
+                held.enter_context(socket.create_server(("127.0.0.1", port)))
+            return first
+
+
+def test_the_gateway_alone_serves_a_new_installation_on_fixed_ports(tmp_path):
+    port, output = free_range(5), tmp_path / "output"
+    up = [*COMMAND, "up", "--gateway-only", "--dialect=house", f"--port={port}"]
+    merchant = [sys.executable, "-m", "merchant"]
+    with output.open("w") as file, subprocess.Popen(up, stdout=file) as process:
+        try:
+            wait_until(lambda: "Ctrl-C" in output.read_text() or process.poll(), timeout=240)
+            printed = output.read_text()
+            ports = {int(each) - port for each in re.findall(r"127.0.0.1:(\d+)", printed)}
+            assert ports == {1, 2, 3, 4}
+            run("init", command=merchant)
+            with (tmp_path / ".env").open("a") as env:
+                env.writelines(re.findall(r"^[A-Z_]+=.*\n", printed, re.M))
+                env.write(f"MERCHANT_PUBLIC_URL=http://127.0.0.1:{port}\n")
+            walk = ["testnet", "link", "--plan-id=2", "--chain-id=136", f"--port={port}"]
+            assert (
+                f"approve it at http://127.0.0.1:{port + 1}/" in run(*walk, command=merchant).stdout
+            )
+            for chain, address, status in [
+                (139, "0x" + "11" * 20, 200),
+                (136, "TD5gsCwxykWsLN9aPrq2TAfNjByuZKYp4E", 200),
+                (136, "0x11", 400),
+            ]:
+                form = {"chain_id": chain, "address": address}
+                reply = requests.post(f"http://127.0.0.1:{port + 1}/sandbox/signers", data=form)
+                assert reply.status_code == status
+            assert f"cannot listen on 127.0.0.1:{port + 3}" in run(*up[3:], "--dir=b").stderr
+        finally:
+            process.terminate()
+    assert process.returncode == 0
