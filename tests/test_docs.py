@@ -11,7 +11,6 @@ import signer.cli
 from merchant.gateway.profile import DEFAULTS
 from merchant.rules.alerts import AlertKind
 from merchant.settings import Settings
-from scripts.testnet_walk.__main__ import main as walk
 from signer import alerts, config
 from tests.tools import ROOT, commands
 
@@ -66,7 +65,7 @@ def test_reference_has_the_merchant_s_settings_with_their_defaults():
 
 def test_reference_has_the_merchant_s_commands_with_their_options():
     documented = {
-        re.sub(r" [A-Z].*", "", name.strip("`")): options_in(given) | {"--env-file"}
+        re.sub(r" [A-Z[].*", "", name.strip("`")): options_in(given) | {"--env-file"}
         for name, given, _ in rows(section("reference.md", "The merchant's commands"))
     }
     assert documented == {name: options(each) for name, each in commands(merchant.cli.main)}
@@ -81,8 +80,10 @@ def test_other_programs_commands_are_listed_and_their_pages_have_the_options(pro
     assert options_in(section(f"{program}.md", "Commands")) == every_option
 
 
-def test_reference_has_the_testnet_options():
-    assert options_in(section("reference.md", "scripts/testnet")) == options(walk)
+def test_walk_s_page_has_its_options():
+    assert options_in(section("testnet.md", "Options")) == options(
+        PROGRAMS["merchant"].commands["testnet"]
+    )
 
 
 def test_signer_s_settings_and_keys_are_documented():
