@@ -8,6 +8,7 @@ from merchant.gateway.client import GatewayClient
 from merchant.gateway.profile import Profile
 from merchant.health.check import HealthCheck
 from merchant.health.clock_guard import ClockGuard, GuardedClock
+from merchant.reader_client import ReaderClient
 from merchant.rules.alerts import AlertKind
 from merchant.rules.records import Plan
 from merchant.settings import Settings
@@ -28,6 +29,7 @@ class Context:
     signer: PaycycleSigner | VendorSigner
     vault: Vault
     clock_guard: ClockGuard = field(default_factory=ClockGuard)
+    reader: ReaderClient | None = None
 
     @classmethod
     def open(cls, settings: Settings) -> Self:
@@ -45,6 +47,7 @@ class Context:
             database=database,
             gateway=gateway,
             signer=signer_for(settings, profile),
+            reader=reader_for(settings),
             vault=Vault(
                 "stored secrets",
                 settings.merchant_secret_key,
@@ -58,6 +61,8 @@ class Context:
 
     def close(self) -> None:
         self.signer.close()
+        if self.reader:
+            self.reader.close()
         self.gateway.close()
         self.database.close()
 
@@ -85,6 +90,11 @@ def gateway_for(settings: Settings, profile: Profile) -> GatewayClient:
 def _plans(database: Database) -> list[Plan]:
     with database.read() as tx:
         return tx.find(Plan)
+
+
+def reader_for(settings: Settings) -> ReaderClient | None:
+    url = settings.reader_url
+    return ReaderClient(url, settings.signer_secret or "") if url else None
 
 
 def signer_for(settings: Settings, profile: Profile) -> PaycycleSigner | VendorSigner:

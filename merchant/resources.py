@@ -106,6 +106,24 @@ class Authorization(Resource):
     wallet: str | None
 
 
+class Funds(Resource):
+    """The latest reading of the wallet that pays."""
+
+    read_at: Time
+    block: int
+    network: str
+    trusted: bool = Field(description="Whether a charge has borne such readings out")
+    balance: Amount | None = Field(description="Null if the token gave no answer")
+    allowance: Amount | None
+    # The rest is null unless the reading is trusted, and bears on a charge that is still to come.
+    needed: Amount | None = Field(
+        description="For the next charge, and the wallet's others by then"
+    )
+    missing_balance: Amount | None
+    missing_allowance: Amount | None
+    payments_covered: int | None = Field(description="By the allowance, up to 1,000")
+
+
 class FirstPayment(Resource):
     payment_intent_id: str
     qr_code: str | None = Field(
@@ -122,6 +140,7 @@ class Subscription(Resource):
     access: Access
     features: list[str] = Field(description="What it gives now; empty without access")
     authorization: Authorization
+    funds: Funds | None
     pending_plan_id: str | None = Field(description="The plan that an open link would change to")
     payment_url: str | None
     payment_url_expires_at: Time | None
@@ -212,6 +231,8 @@ class Payment(Resource):
     tx_hash: str
     source: Literal["callback", "poll", "import"]
     amount_confirmed: bool = Field(description="False while it is booked at the plan's amount")
+    chain_check: records.ChainCheck
+    voided_at: Time | None
     created_at: Time
 
 

@@ -14,6 +14,7 @@ from paycycle.config import read_env, validate
 
 CALLBACK_PATH = "/callbacks/payprotocol"
 MOST_ALERT_URLS = 20
+NO_READER = "off"
 _EXPLORER = r"https?://[^\s/?#{}@]+[/?#]\S*\{hash\}\S*"
 
 
@@ -51,6 +52,10 @@ def _base_url(value: str) -> str:
     if not _is_web_url(value) or any(mark in value for mark in "?#@ "):
         raise ValueError("must be an http:// or https:// URL with no query or credentials")
     return value.rstrip("/")
+
+
+def _reader_url(value: str) -> str:
+    return NO_READER if value.lower() == NO_READER else _base_url(value)
 
 
 def _header_text(value: str) -> str:
@@ -123,6 +128,8 @@ class Settings(BaseModel):
     merchant_database_url: DatabaseUrl = Field("sqlite:///merchant.db", repr=False)
     merchant_bill_seconds: Seconds = 60
     merchant_reconcile_seconds: Seconds = 300
+    merchant_funds_seconds: Seconds = 600
+    merchant_reader_url: Annotated[str, AfterValidator(_reader_url)] | None = None
     merchant_signer_timeout: Seconds = 30
     merchant_evm_batch_size: int = Field(100, ge=1, le=500)
     merchant_tvm_batch_size: int = Field(10, ge=1, le=500)
@@ -143,6 +150,8 @@ class Settings(BaseModel):
     def _consistent(self) -> Self:
         if self.signer_kind == "paycycle" and not self.signer_secret:
             raise ValueError("SIGNER_SECRET is not set")
+        if self.reader_url and not self.signer_secret:
+            raise ValueError("MERCHANT_READER_URL needs SIGNER_SECRET, which is not set")
         if self.reaches_production and self.merchant_test_clock:
             cause = "PAY_ENV" if self.pay_env == "production" else "PAY_API_URL"
             raise ValueError(f"MERCHANT_TEST_CLOCK is refused when {cause} is production")
@@ -159,6 +168,12 @@ class Settings(BaseModel):
     @property
     def page_url(self) -> str:
         return self.pay_page_url or hosts.page_url(self.api_url, self.pay_env)
+
+    @property
+    def reader_url(self) -> str | None:
+        if self.merchant_reader_url:
+            return None if self.merchant_reader_url == NO_READER else self.merchant_reader_url
+        return self.signer_url if self.signer_kind == "paycycle" else None
 
     @property
     def notify_url(self) -> str:

@@ -73,7 +73,7 @@ class Mark(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Reply:
+class Reply:
     status: int
     code: object
     message: str
@@ -82,7 +82,7 @@ class _Reply:
 
 
 @dataclass
-class _Connection:
+class Connection:
     url: str
     timeout: float
     secret: str | None = field(default=None, repr=False)
@@ -90,7 +90,7 @@ class _Connection:
     def __post_init__(self) -> None:
         self.session = outbound.Session(timeout=self.timeout, max_bytes=MAX_REPLY_BYTES)
 
-    def call(self, method: str, path: str, values: object = None, *, quick: bool = False) -> _Reply:
+    def call(self, method: str, path: str, values: object = None, *, quick: bool = False) -> Reply:
         body = b"" if values is None else json.dumps(values, separators=(",", ":")).encode()
         headers = {"Content-Type": "application/json"}
         if self.secret:
@@ -110,9 +110,9 @@ class _Connection:
         )
         message = f"the signer answered HTTP {response.status_code}: {said or 'no message'}"
         code, data, mark = envelope.get("code"), envelope.get("data"), envelope.get("journal")
-        return _Reply(response.status_code, code, message, data, _read_mark(mark))
+        return Reply(response.status_code, code, message, data, _read_mark(mark))
 
-    def ping(self, method: str, path: str) -> _Reply:
+    def ping(self, method: str, path: str) -> Reply:
         reply = self.call(method, path, quick=True)
         if reply.status in _DOWN:
             raise NotSent(f"the signer is down: what stands before it answered HTTP {reply.status}")
@@ -123,7 +123,7 @@ class PaycycleSigner:
     """Our signer knows each request by its ID, so no outcome stays unknown for long."""
 
     def __init__(self, url: str, secret: str, timeout: float) -> None:
-        self._connection = _Connection(url, timeout, secret)
+        self._connection = Connection(url, timeout, secret)
         self.session = self._connection.session
         self._latest: tuple[float, Mark | None] | None = None
 
@@ -211,7 +211,7 @@ class VendorSigner:
     """The vendor's signer has no request IDs, and may report success after an exception."""
 
     def __init__(self, url: str, profile: Profile, timeout: float) -> None:
-        self._connection = _Connection(url, timeout)
+        self._connection = Connection(url, timeout)
         self._profile = profile
         self.session = self._connection.session
 
@@ -241,7 +241,7 @@ class VendorSigner:
         """It has no health route, so any answer of its own will do."""
         self._connection.ping("HEAD", "/")
 
-    def _holds(self, key: Literal["success", "not_sent"], reply: _Reply) -> bool:
+    def _holds(self, key: Literal["success", "not_sent"], reply: Reply) -> bool:
         return self._profile.holds(f"signer.{key}", reply.code)
 
 
@@ -263,7 +263,7 @@ def _read_mark(value: Any) -> Mark | None:
     return None
 
 
-def _batch(reply: _Reply) -> BatchReport:
+def _batch(reply: Reply) -> BatchReport:
     if reply.status >= 300 or reply.code != 1:
         raise SignerError(reply.message)
     return _read_batch(reply.data)

@@ -18,6 +18,7 @@ from merchant.resources import (
     ExceededSubscription,
     FirstPayment,
     Forfeit,
+    Funds,
     Overage,
     Payment,
     PaymentIntent,
@@ -27,7 +28,7 @@ from merchant.resources import (
     Resource,
     Subscription,
 )
-from merchant.rules import access, changes, grants, offers, quotas, records, schedule, states
+from merchant.rules import access, changes, funds, grants, offers, quotas, records, schedule, states
 from merchant.rules.account import Account, Notice
 from merchant.rules.alerts import REMEDIES
 from merchant.rules.alerts import Alert as AlertRecord
@@ -76,6 +77,7 @@ def subscription(account: Account) -> Subscription:
         access=Access(granted=given.granted, until=given.until, plan_id=given.plan_id),
         features=_features(account, given),
         authorization=authorization(account.authorization, record.customer_id),
+        funds=_funds(account),
         pending_plan_id=link.plan_id if link and link.plan_id != record.plan_id else None,
         payment_url=link.link_url if link else None,
         payment_url_expires_at=link.link_expires_at if link else None,
@@ -151,6 +153,8 @@ def payment(record: records.Payment, plan: records.Plan, customer_id: str) -> Pa
         tx_hash=tx_hash(record.tx_hash, plan.chain_family),
         source=record.source,
         amount_confirmed=record.source == "callback",
+        chain_check=record.chain_check,
+        voided_at=record.voided_at,
         created_at=record.created_at,
     )
 
@@ -228,6 +232,24 @@ def notice(account: Account, given: Notice) -> Resource:
 
 def _features(account: Account, given: access.Access) -> list[str]:
     return account.plans[given.plan_id].features if given.plan_id else []
+
+
+def _funds(account: Account) -> Funds | None:
+    if not (reading := funds.latest(account)):
+        return None
+    plan, outlook = account.plan, funds.outlook(account)
+    return Funds(
+        read_at=reading.read_at,
+        block=reading.block,
+        network=reading.network,
+        trusted=reading.trusted,
+        balance=_amount(reading.balance, plan),
+        allowance=_amount(reading.allowance, plan),
+        needed=_amount(reading.needed if outlook else None, plan),
+        missing_balance=_amount(outlook.missing_balance if outlook else None, plan),
+        missing_allowance=_amount(outlook.missing_allowance if outlook else None, plan),
+        payments_covered=outlook.payments_covered if outlook else None,
+    )
 
 
 def _attempt(record: records.Attempt, plan: records.Plan) -> Attempt:

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from merchant import inputs, pricing, views
 from merchant.api.routing import Call, Router
+from merchant.reader import verdicts
 from merchant.resources import List, Payment, PaymentIntent
 from merchant.rules import actions, records
 from merchant.storage import accounts
@@ -40,6 +41,12 @@ def list_payments(call: Call, query: inputs.PaymentQuery) -> List[Payment]:
 def accept_payment(call: Call, id: str, body: inputs.Nothing) -> Payment:
     """Let a payment that differs from the plan's price pay for its period. Billing goes on."""
     return _show_payments(call, [pricing.accept_payment(call.tx, id, call.now)])[0]
+
+
+@route("POST", "/payments/{id}/void")
+def void_payment(call: Call, id: str, body: inputs.Nothing) -> Payment:
+    """Strike out a payment that the chain contradicts, and take back the time that it bought."""
+    return _show_payments(call, [verdicts.void_payment(call.tx, id, call.now)])[0]
 
 
 def _show_payments(call: Call, payments: list[records.Payment]) -> list[Payment]:

@@ -27,6 +27,9 @@ def intervals(settings: Settings) -> dict[str, float]:
         "bill": settings.merchant_bill_seconds,
         "signer": min(settings.merchant_bill_seconds * 5, 30),
         **dict.fromkeys(("chains", "profile"), max(settings.merchant_reconcile_seconds * 3, 10)),
+        "funds": settings.merchant_funds_seconds,
+        "chain_check": min(settings.merchant_funds_seconds, 60),
+        "forecast": min(settings.merchant_funds_seconds, 60),
         "prune": HOUR,
     }
 

@@ -11,6 +11,8 @@ from merchant.context import Context
 from merchant.gateway.errors import GatewayError
 from merchant.jobs import set_aside, signer_questions, tracking
 from merchant.jobs.turn import Turn
+from merchant.reader.evidence import REPORTING_SECONDS
+from merchant.reader.screening import Readings, Screen
 from merchant.rules import attempts
 from merchant.rules.alerts import AlertKind
 from merchant.rules.facts import Chargeable
@@ -67,6 +69,7 @@ class _Sender:
         self.extras = self._fill_extras(candidates)
         billable = [each for each in candidates if each.ours.plan.id in self.extras]
         self.queue = deque(sorted(billable, key=lambda c: (self._goes_alone(c), self._kind(c))))
+        self.screen = Screen(context, int(self.plan.chain_id))
         self.lock = threading.Lock()
         self.answered = False
         self.problem: str | None = None
@@ -75,9 +78,10 @@ class _Sender:
         """The first failure ends the chain's run: what is not claimed waits for the next one."""
         while not self.problem and (chunk := self._take()):
             self.turn.checkpoint()
+            funds = self.screen.read([each.ours.subscription_id for each in chunk])
             signer = self.context.signer
             mark = signer.mark() if isinstance(signer, PaycycleSigner) else None
-            if claimed := self._claim_what_can_be(chunk, mark):
+            if claimed := self._claim_what_can_be(chunk, mark, funds):
                 self._send(*claimed, chunk)
 
     def _goes_alone(self, candidate: Candidate) -> bool:
@@ -115,24 +119,26 @@ class _Sender:
                 chunk.append(self.queue.popleft())
             return chunk
 
-    def _claim_what_can_be(self, chunk: list[Candidate], mark: Mark | None) -> Claimed | None:
+    def _claim_what_can_be(
+        self, chunk: list[Candidate], mark: Mark | None, funds: Readings
+    ) -> Claimed | None:
         """If the claim fails, takes out of `chunk` each charge that also fails by itself."""
         try:
-            claimed = self._claim(chunk, mark)
+            claimed = self._claim(chunk, mark, funds)
         except Exception as error:
             if is_outage(error) or isinstance(error, GatewayError):
                 raise
             for each in chunk:
                 with set_aside.on_failure(self.turn, each.ours.subscription_id):
-                    self._claim([each], mark, trial=True)
+                    self._claim([each], mark, funds, trial=True)
             chunk[:] = [c for c in chunk if c.ours.subscription_id not in self.turn.resting]
-            claimed = self._claim(chunk, mark) if chunk else None
+            claimed = self._claim(chunk, mark, funds) if chunk else None
         for each in chunk:
             self.turn.resting.pop(each.ours.subscription_id, None)
         return claimed
 
     def _claim(
-        self, chunk: list[Candidate], mark: Mark | None, *, trial: bool = False
+        self, chunk: list[Candidate], mark: Mark | None, funds: Readings, *, trial: bool = False
     ) -> Claimed | None:
         """Claimed under lock and just before sending, so a stop stored until now is obeyed."""
         context, batch_id, items = self.context, new_id("bat"), []
@@ -143,7 +149,7 @@ class _Sender:
                 return None
             now = context.clock.now()
             with accounts.changing(tx, rows, now) as loaded:
-                for account in loaded:
+                for account in self.screen.admit(tx, loaded, rows, batch_id, funds):
                     row, plan = rows[account.subscription.id], account.plan
                     if attempts.claim(account, row, batch_id):
                         token = self.tokens.get(plan.currency.upper())
@@ -167,6 +173,7 @@ class _Sender:
             sent_at=sent_at,
             check_at=sent_at + settings.merchant_signer_timeout + TAKEOVER_SECONDS,
             created_at=now,
+            chain_check_at=now + REPORTING_SECONDS,
             journal_id=mark.journal_id if mark else None,
             journal_sequence=mark.sequence if mark else None,
         )

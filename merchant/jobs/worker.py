@@ -15,6 +15,7 @@ from merchant.health import jobs as job_health
 from merchant.jobs import set_aside
 from merchant.jobs.billing import bill
 from merchant.jobs.callbacks import apply_callbacks
+from merchant.jobs.chain_watch import check_against_chain, forecast_fees, watch_funds
 from merchant.jobs.chains import learn_chains
 from merchant.jobs.clock_watch import ClockWatch
 from merchant.jobs.deliveries import Courier
@@ -70,10 +71,13 @@ class Worker:
             Job("tracking", track_batches, needs_the_time=False, noun="batch"),
             Job("reconcile", reconcile, every["reconcile"]),
             Job("timeline", advance_subscriptions, noun="subscription"),
+            Job("funds", watch_funds, every["funds"]),
             Job("bill", bill, every["bill"], noun="charge for"),
             Job("signer", watch_signer, every["signer"], needs_the_time=False),
             Job("chains", learn_chains, every["chains"], needs_the_time=False),
             Job("profile", watch_profile, every["profile"]),
+            Job("chain_check", check_against_chain, every["chain_check"]),
+            Job("forecast", forecast_fees, every["forecast"]),
             Job("webhooks", self._courier.dispatch, needs_the_time=False, noun="delivery"),
             Job("prune", prune, every["prune"]),
         ]

@@ -29,7 +29,8 @@ COLUMNS = {
     ).split(),
     "payments": (
         f"id subscription_id payment_intent_id {_WHO} amount amount_units currency"
-        " platform_fee_amount chain_id tx_hash source amount_confirmed created_at"
+        " platform_fee_amount chain_id tx_hash source amount_confirmed created_at chain_check"
+        " voided_at"
     ).split(),
 }
 _USERS_TEXT = {"customer_external_id", "customer_email", "customer_name", "plan_id", "plan_name"}

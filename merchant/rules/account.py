@@ -10,10 +10,12 @@ from merchant.rules.records import (
     Authorization,
     AuthorizationStatus,
     Change,
+    Fault,
     Grant,
     Intent,
     Payment,
     Plan,
+    Reading,
     Subscription,
 )
 
@@ -33,12 +35,14 @@ EventType = Literal[
     "subscription.overage",
     "subscription.trial_will_end",
     "subscription.renewal_upcoming",
+    "subscription.funds_low",
     "payment_intent.created",
     "payment_intent.requires_action",
     "payment_intent.succeeded",
     "payment_intent.failed",
     "payment.received",
     "payment.corrected",
+    "payment.voided",
     "customer.created",
     "payment_method.attached",
     "operator.alert",
@@ -105,11 +109,14 @@ class Account:
     intents: list[Intent] = field(default_factory=list)  # the latest, and any made since loading
     attempts: list[Attempt] = field(default_factory=list)  # the latest intent's, and any open one
     payments: list[Payment] = field(default_factory=list)  # loaded on request, with all attempts
+    reading: Reading | None = None
     surroundings: Surroundings = field(default_factory=Surroundings)
 
     notices: list[Notice] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
     solved: list[tuple[AlertKind, str]] = field(default_factory=list)
+    # For each charge that succeeded just after a reading: its source, and what seemed to be short.
+    proofs: list[tuple[str, Fault | None]] = field(default_factory=list)
 
     @property
     def plan(self) -> Plan:

@@ -13,6 +13,7 @@ class AlertKind(StrEnum):
     CLOCK_SKEW = "clock_skew"
     DATABASE_FAILING = "database_failing"
     DUPLICATE_SUBSCRIPTION = "duplicate_subscription"
+    FEES_RUNNING_OUT = "fees_running_out"
     GATEWAY_ERROR = "gateway_error"
     JOB_FAILED = "job_failed"
     JOB_LATE = "job_late"
@@ -21,9 +22,11 @@ class AlertKind(StrEnum):
     NOT_BILLED = "not_billed"
     NOTIFICATION_FAILING = "notification_failing"
     OUTCOME_UNKNOWN = "outcome_unknown"
+    PAYMENT_CONTRADICTED = "payment_contradicted"
     PLAN_MISMATCH = "plan_mismatch"
     PRICE_MISMATCH = "price_mismatch"
     PROFILE_MISMATCH = "profile_mismatch"
+    READER_FAILING = "reader_failing"
     RECORD_SET_ASIDE = "record_set_aside"
     RENEWAL_OVERDUE = "renewal_overdue"
     ROW_MISMATCH = "row_mismatch"
@@ -32,6 +35,7 @@ class AlertKind(StrEnum):
     UNDERPAID = "underpaid"
     UNEXPECTED_PAYMENT = "unexpected_payment"
     UNKNOWN_SUBSCRIPTIONS = "unknown_subscriptions"
+    UNREPORTED_TRANSFER = "unreported_transfer"
     WEBHOOK_FAILING = "webhook_failing"
     WORKER_STOPPED = "worker_stopped"
 
@@ -44,9 +48,12 @@ TITLES = {
     AlertKind.BILLING_HELD: "Billing is on hold",
     AlertKind.OUTCOME_UNKNOWN: "Charges with an unknown outcome",
     AlertKind.PRICE_MISMATCH: "The gateway charged another price than the plan has",
+    AlertKind.PAYMENT_CONTRADICTED: "The chain does not show payments that the gateway reported",
+    AlertKind.UNREPORTED_TRANSFER: "Payers were charged, and the gateway has not said so",
     AlertKind.SIGNER_ERROR: "The signer has a problem",
     AlertKind.GATEWAY_ERROR: "The gateway is failing",
     AlertKind.LOW_GAS: "The signer is low on gas",
+    AlertKind.FEES_RUNNING_OUT: "The signer cannot pay for the coming charges",
     AlertKind.CHARGE_FAILED: "Charges are failing on our side",
     AlertKind.JOB_FAILED: "A job is failing",
     AlertKind.JOB_LATE: "A job is late",
@@ -65,6 +72,7 @@ TITLES = {
     AlertKind.UNDERPAID: "Payments fell short",
     AlertKind.UNEXPECTED_PAYMENT: "Unexpected payments",
     AlertKind.UNKNOWN_SUBSCRIPTIONS: "The gateway has subscriptions that we do not",
+    AlertKind.READER_FAILING: "Wallets cannot be read",
     AlertKind.WEBHOOK_FAILING: "Webhooks are failing",
     AlertKind.NOTIFICATION_FAILING: "Alerts are not reaching people",
 }
@@ -92,6 +100,9 @@ REMEDIES = {
     AlertKind.DUPLICATE_SUBSCRIPTION: (
         "Cancel one of the two, and refund it if need be. Dismiss this if the customer wants both."
     ),
+    AlertKind.FEES_RUNNING_OUT: (
+        "Send the chain's native coin to the signer's address. On TRON, more energy also does."
+    ),
     AlertKind.GATEWAY_ERROR: (
         "Run `paycycle-merchant doctor`. Billing continues by itself once the gateway answers."
     ),
@@ -114,6 +125,10 @@ REMEDIES = {
     AlertKind.OUTCOME_UNKNOWN: (
         "Look the charge up on the chain and at the gateway. Release it only if it cannot land."
     ),
+    AlertKind.PAYMENT_CONTRADICTED: (
+        "Look the transaction up, and ask the vendor. If the money did not move, void the payment."
+        " Until then the customer keeps what it bought."
+    ),
     AlertKind.PLAN_MISMATCH: (
         "Create the plan again with the gateway's values, and archive this one."
     ),
@@ -123,6 +138,10 @@ REMEDIES = {
     AlertKind.PRICE_MISMATCH: (
         "Compare the plan with the gateway's, then accept the one payment, accept the gateway's"
         " price, or retire the plan. Nobody is billed on a plan that has never been paid its price."
+    ),
+    AlertKind.READER_FAILING: (
+        "Run `paycycle-merchant doctor`. Billing goes on, but nobody is warned of low funds, and no"
+        " payment is checked against the chain."
     ),
     AlertKind.RECORD_SET_ASIDE: (
         "Read the cause in the worker's log. Each is tried again, and the others carry on."
@@ -143,6 +162,10 @@ REMEDIES = {
     ),
     AlertKind.UNKNOWN_SUBSCRIPTIONS: (
         "See `paycycle-merchant import --dry-run`. They are never billed until they are imported."
+    ),
+    AlertKind.UNREPORTED_TRANSFER: (
+        "Give the vendor the transaction's hash: the payment is booked once the gateway reports it."
+        " Do not release its batch. If the customer was charged again, refund one of the two."
     ),
     AlertKind.WEBHOOK_FAILING: (
         "Repair the endpoint. Deliveries are retried for three days and can be replayed later."

@@ -11,17 +11,22 @@ from merchant.rules.records import Attempt, AttemptStatus, Authorization, Fault,
 CALLBACK_WINDOW = 15 * 60
 
 
-def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
-    """Open an attempt if our schedule agrees with the gateway that this pair is due."""
-    authorization, intent = account.authorization, account.intent
-    bill_at = schedule.bill_at(account)
-    if intent is None or bill_at is None or bill_at > account.now:
-        return None
+def may_claim(account: Account, row: Chargeable) -> bool:
+    """Whether our schedule agrees with the gateway that this pair is due."""
+    authorization, bill_at = account.authorization, schedule.bill_at(account)
+    if account.intent is None or bill_at is None or bill_at > account.now:
+        return False
     if authorization.gateway_key != row.key or authorization.user_hash not in (None, row.user_hash):
-        return None
+        return False
     if (row.next_pay_time or 0) < (authorization.charged_until or 0):
-        return None  # the list was read before a charge that we have since booked
-    if account.surroundings.is_held(account.plan):
+        return False  # the list was read before a charge that we have since booked
+    return not account.surroundings.is_held(account.plan)
+
+
+def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
+    """Open an attempt, if it may be."""
+    authorization, intent = account.authorization, account.intent
+    if intent is None or not may_claim(account, row):
         return None
     attempt = Attempt(
         id=new_id("att"),

@@ -8,7 +8,7 @@ takes away no access before the wait is over, and ends no subscription.
 from merchant.rules import access, grants, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, HOUR
-from merchant.rules.records import Fault, Source, Status, Subscription
+from merchant.rules.records import AttemptStatus, Fault, IntentStatus, Source, Status, Subscription
 
 FIRST_BACKOFF = 60
 LONGEST_BACKOFF = HOUR
@@ -37,6 +37,17 @@ def decline(account: Account, fault: Fault) -> None:
         states.move(subscription, Status.PAST_DUE)
     if subscription.status is Status.PAST_DUE:
         account.emit("subscription.past_due", account.intent)
+
+
+def explain(account: Account, fault: Fault) -> None:
+    """The wallet turns out to be short, which is why a charge failed with no known reason."""
+    failures = [each for each in account.attempts if each.status is AttemptStatus.FAILED]
+    if failures:
+        failures[-1].fault = fault
+    if (intent := account.intent) and intent.status is IntentStatus.PENDING:
+        intent.status = IntentStatus.FAILED
+        account.emit("payment_intent.failed", intent)
+    decline(account, fault)
 
 
 def judge(account: Account, batch_id: str, fault: Fault) -> Fault:

@@ -1,6 +1,16 @@
 """Booking money. Only what the gateway reports arrives here, so only that counts as paid."""
 
-from merchant.rules import dunning, endings, evidence, grants, prices, quotas, schedule, states
+from merchant.rules import (
+    dunning,
+    endings,
+    evidence,
+    funds,
+    grants,
+    prices,
+    quotas,
+    schedule,
+    states,
+)
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
 from merchant.rules.calendar import Period
@@ -8,9 +18,10 @@ from merchant.rules.errors import NotAllowed
 from merchant.rules.facts import Charge
 from merchant.rules.ids import new_id
 from merchant.rules.records import (
+    Attempt,
     AttemptStatus,
     Authorization,
-    Grant,
+    ChainCheck,
     Intent,
     IntentStatus,
     Payment,
@@ -26,8 +37,9 @@ def book(account: Account, authorization: Authorization, charge: Charge) -> None
     plan = account.plans[authorization.plan_id]
     for payment in account.payments:
         if payment.authorization_id == authorization.id and _is_same(payment, charge):
-            _retime(plan, authorization, payment, charge)
-            _correct(account, payment, charge)
+            if payment.voided_at is None:
+                _retime(plan, authorization, payment, charge)
+                _correct(account, payment, charge)
             return
     payment = Payment(
         id=new_id("pay"),
@@ -39,11 +51,12 @@ def book(account: Account, authorization: Authorization, charge: Charge) -> None
         tx_hash=charge.tx_hash,
         next_pay_time=charge.next_pay_time,
         source="poll" if charge.amount is None else "callback",
+        chain_check_at=account.now,
         created_at=account.now,
     )
     account.payments.append(payment)
     account.emit("payment.received", payment)
-    _close_attempt(account, authorization, charge)
+    funds.note_payment(account, _close_attempt(account, authorization, charge))
     prices.check(account, payment)
     if (charge.next_pay_time or 0) >= (authorization.charged_until or 0):
         authorization.charged_until = charge.next_pay_time
@@ -89,16 +102,20 @@ def _retime(plan: Plan, authorization: Authorization, payment: Payment, charge: 
         authorization.charged_until = payment.next_pay_time = time
 
 
-def _close_attempt(account: Account, authorization: Authorization, charge: Charge) -> None:
+def _close_attempt(
+    account: Account, authorization: Authorization, charge: Charge
+) -> Attempt | None:
+    """Returns the attempt that made this charge, if it was still open."""
     attempt = account.open_attempt
     if not attempt or attempt.authorization_id != authorization.id:
-        return
+        return None
     older = charge.next_pay_time is not None and charge.next_pay_time <= (attempt.cycle or 0)
     if charge.tx_hash in attempt.tx_hashes or not older:
         attempt.status, attempt.closed_at = AttemptStatus.SUCCEEDED, account.now
         attempt.reason = None
         others = [tx_hash for tx_hash in attempt.tx_hashes if tx_hash != charge.tx_hash]
         attempt.tx_hashes = [*others, charge.tx_hash] if charge.tx_hash else others
+    return attempt if attempt.closed_at is not None else None
 
 
 def _spend(account: Account, payment: Payment) -> None:
@@ -199,21 +216,27 @@ def _correct(account: Account, payment: Payment, charge: Charge) -> None:
         return
     if charge.amount != payment.amount:
         account.emit("payment.corrected", payment)
+    if (charge.amount, charge.tx_hash or payment.tx_hash) != (payment.amount, payment.tx_hash):
+        payment.chain_check, payment.chain_check_at = ChainCheck.UNCHECKED, account.now
+        account.solve(AlertKind.PAYMENT_CONTRADICTED, subject=payment.id)
     payment.source, payment.amount = "callback", charge.amount
     payment.tx_hash = charge.tx_hash or payment.tx_hash
     intent = account.intent if account.intent and account.intent.id == payment.intent_id else None
     if intent:
         intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
     prices.check(account, payment)
-    grant, is_short = grants.last(account), payment.amount < account.plans[payment.plan_id].amount
-    is_latest = intent and intent.schedule == account.subscription.schedule
-    if is_short and is_latest and intent and grant and grant.payment_id == payment.id:
-        _take_back(account, intent, payment, grant)
+    if payment.amount < account.plans[payment.plan_id].amount:
+        take_back(account, payment)
 
 
-def _take_back(account: Account, intent: Intent, payment: Payment, grant: Grant) -> None:
-    """Undo the latest grant, as if the payment had been known to be short from the start."""
-    subscription, used = account.subscription, quotas.used(account)
+def take_back(account: Account, payment: Payment) -> bool:
+    """Undo what a payment bought, as if it had been short. False unless that is the latest."""
+    subscription, intent, grant = account.subscription, account.intent, grants.last(account)
+    if not intent or intent.id != payment.intent_id or intent.schedule != subscription.schedule:
+        return False
+    if not grant or grant.payment_id != payment.id:
+        return False
+    used = quotas.used(account)
     payment.intent_id = None
     _hold_short(intent, payment)
     grants.withdraw(account, grant)
@@ -226,6 +249,7 @@ def _take_back(account: Account, intent: Intent, payment: Payment, grant: Grant)
     if subscription.status is Status.CANCELLED and not endings.is_over(account):
         subscription.effective_end = endings.paid_end(account)
     account.emit("subscription.updated")
+    return True
 
 
 def _hold_short(intent: Intent, payment: Payment) -> None:

@@ -90,6 +90,12 @@ class Source(StrEnum):
     APPROVAL = "approval"  # holds no time: it starts the wait for a first payment
 
 
+class ChainCheck(StrEnum):
+    UNCHECKED = "unchecked"
+    CONFIRMED = "confirmed"
+    CONTRADICTED = "contradicted"
+
+
 class BatchStatus(StrEnum):
     SENDING = "sending"
     TRACKING = "tracking"  # our signer holds it and has no final word yet
@@ -324,6 +330,7 @@ class Batch:
     # Which journal the signer kept, and how far it had come, before this was sent.
     journal_id: str | None = None
     journal_sequence: int | None = None
+    chain_check_at: int | None = None  # when its transfers are next compared with the books
 
 
 @dataclass(slots=True, kw_only=True)
@@ -342,4 +349,52 @@ class Payment:
     # Only a callback carries the amount. The others are booked at the plan's.
     source: Literal["callback", "poll", "import"]
     disputed: bool = False  # it differs from the plan's price, and nobody has decided on it yet
+    chain_check: ChainCheck = ChainCheck.UNCHECKED
+    chain_check_at: int | None = None  # when it is next compared with the chain
+    voided_at: int | None = None
     created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class ReadingSource:
+    """A token and a spender on one chain, and whether charges bear out what is read there."""
+
+    id: str
+    chain_id: int
+    currency: str
+    token: str
+    spender: str
+    network: str
+    # Charges that succeeded from a wallet that had just read as funded, and as short.
+    agreed: int = 0
+    disagreed: int = 0
+    misread: Fault | None = None  # what the last of the latter seemed to lack
+
+    @property
+    def trusted(self) -> bool:
+        return self.agreed > self.disagreed
+
+
+@dataclass(slots=True, kw_only=True)
+class Reading:
+    """The latest look at the wallet of the subscription with this ID."""
+
+    id: str
+    authorization_id: str = ""
+    source_id: str = ""
+    network: str = ""
+    trusted: bool = False
+    block: int = 0
+    read_at: int = 0
+    # Both are None if the token did not give both.
+    balance: int | None = None
+    allowance: int | None = None
+    needed: int = 0  # for the next charge, and the wallet's others up to then
+    shortfall: Fault | None = None  # why the wallet's share for this charge is too little
+    batch_id: str | None = None  # of the charge that was sent on this reading
+    outdated: bool = False  # a payment has been made since
+
+    # These carry over from one reading to the next.
+    was_short: bool = False  # since it was last charged or tried
+    warned_from: int | None = None  # the start of the lead in which the payer was last warned
+    retried_for: int | None = None  # the `failed_at` for which a reading last brought a retry

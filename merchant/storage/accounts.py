@@ -18,9 +18,10 @@ from merchant.rules.records import (
     Intent,
     Payment,
     Plan,
+    Reading,
     Subscription,
 )
-from merchant.storage import alerts, outbox, tables, timers
+from merchant.storage import alerts, outbox, readings, tables, timers
 from merchant.storage.surroundings import StoredSurroundings
 from merchant.storage.transaction import Condition, Transaction
 
@@ -54,6 +55,8 @@ def load(
     grants = tx.find_in(Grant, "subscription_id", ids, null=None if history else "superseded_at")
     for grant in sorted(grants, key=lambda grant: grant.number):
         accounts[grant.subscription_id].grants.append(grant)
+    for reading in tx.find_in(Reading, "id", ids):
+        accounts[reading.id].reading = reading
     return list(accounts.values())
 
 
@@ -126,6 +129,7 @@ def _save(tx: Transaction, accounts: Sequence[Account], stored: set[str]) -> Non
             alerts.raise_alert(tx, alert, account.next_sequence())
         for kind, subject in account.solved:
             alerts.solve(tx, kind, subject)
+    readings.weigh(tx, (proof for account in accounts for proof in account.proofs))
     tx.flush()
 
 
@@ -135,7 +139,7 @@ def _is_due(account: Account) -> bool:
 
 def _parts(account: Account) -> list[Any]:
     charges = [*account.intents, *account.attempts, *account.payments]
-    return [*account.authorizations, *charges, *account.grants]
+    return [*account.authorizations, *charges, *account.grants, *filter(None, [account.reading])]
 
 
 def _attempts(

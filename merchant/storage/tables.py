@@ -231,6 +231,8 @@ batches = Table(
     _required("created_at", Time),
     Column("journal_id", Text),
     Column("journal_sequence", BigInteger),
+    Column("chain_check_at", Time),
+    _partial("batches_chain_check", "chain_check_at", where="chain_check_at IS NOT NULL"),
     _partial("batches_check", "check_at", where="check_at IS NOT NULL"),
 )
 
@@ -269,8 +271,13 @@ payments = Table(
     Column("next_pay_time", Time),
     _required("source"),
     _required("disputed", Boolean),
+    _required("chain_check", Choice(rules.ChainCheck)),
+    Column("chain_check_at", Time),
+    Column("voided_at", Time),
     _required("created_at", Time),
     _partial("payments_disputed", "plan_id", where="disputed"),
+    _partial("payments_chain_check", "chain_check_at", where="chain_check_at IS NOT NULL"),
+    _partial("payments_voided", "voided_at", where="voided_at IS NOT NULL"),
     sa.Index("payments_subscription", "subscription_id"),
     sa.Index("payments_hash", "tx_hash"),
     sa.Index("payments_takings", "plan_id", "amount", "created_at"),
@@ -296,6 +303,42 @@ grants = Table(
     Column("cut_by", Text),
     Column("superseded_at", Time),
     sa.Index("grants_subscription", "subscription_id", "superseded_at"),
+)
+
+reading_sources = Table(
+    "reading_sources",
+    metadata,
+    _key(),
+    _required("chain_id", BigInteger),
+    _required("currency"),
+    _required("token"),
+    _required("spender"),
+    _required("network"),
+    _required("agreed", Integer),
+    _required("disagreed", Integer),
+    Column("misread", Choice(rules.Fault)),
+)
+
+readings = Table(
+    "readings",
+    metadata,
+    Column("id", Text, sa.ForeignKey("subscriptions.id"), primary_key=True),
+    _required("authorization_id"),
+    _required("source_id"),
+    _required("network"),
+    _required("trusted", Boolean),
+    _required("block", BigInteger),
+    _required("read_at", Time),
+    Column("balance", Units),
+    Column("allowance", Units),
+    _required("needed", Units),
+    Column("shortfall", Choice(rules.Fault)),
+    Column("batch_id", Text),
+    _required("outdated", Boolean),
+    _required("was_short", Boolean),
+    Column("warned_from", Time),
+    Column("retried_for", Time),
+    _partial("readings_short", "shortfall", where="shortfall IS NOT NULL"),
 )
 
 callbacks = Table(
@@ -414,6 +457,8 @@ TABLE_OF: dict[type, Table] = {
     rules.Attempt: attempts,
     rules.Payment: payments,
     rules.Grant: grants,
+    rules.ReadingSource: reading_sources,
+    rules.Reading: readings,
     stored.Callback: callbacks,
     stored.Event: events,
     stored.Endpoint: endpoints,

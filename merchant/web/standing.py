@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from merchant import views
 from merchant.resources import Quota
-from merchant.rules import access, actions, endings, grants, offers, schedule, states
+from merchant.rules import access, actions, endings, funds, grants, offers, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import Period
-from merchant.rules.records import Authorization, Grant, Intent, Status
+from merchant.rules.records import Authorization, Grant, Intent, Reading, Status
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Standing:
     next_payment_at: int | None
     paid_end: int | None
     quota: Quota | None
+    reading: Reading | None
+    outlook: funds.Outlook | None
     open_link: Authorization | None
     offer: offers.Offer | None
     held: Intent | None
@@ -50,6 +52,8 @@ def standing(account: Account) -> Standing:
         next_payment_at=schedule.next_payment_at(subscription),
         paid_end=endings.paid_end(account),
         quota=views.quota([account]),
+        reading=funds.latest(account),
+        outlook=funds.outlook(account),
         open_link=offers.open_link(account),
         offer=offers.open_offer(account),
         held=held,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from merchant.context import gateway_for, signer_for
 from merchant.gateway.profile import Profile
-from merchant.ops.doctor import callbacks, gateway, health, lists, local, public_url, signer
+from merchant.ops.doctor import callbacks, gateway, health, lists, local, public_url, reader, signer
 from merchant.ops.doctor.findings import Finding
 from merchant.ops.doctor.guessing import Draft
 from paycycle.clock import FileClock, SystemClock
@@ -53,6 +53,7 @@ def examine(env_file: Path | None) -> Diagnosis:
     else:
         with closing(signer_for(setup.settings, draft.profile)) as client:
             findings += signer.check(client, stored.plans)
+    findings += reader.check(setup, stored)
     findings += health.check(setup, env_file)
     redact = Redactor(setup.settings.secrets)
     return Diagnosis(

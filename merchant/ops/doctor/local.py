@@ -12,9 +12,9 @@ from merchant.gateway import hosts
 from merchant.ops import databases
 from merchant.ops.doctor.findings import Finding
 from merchant.rules.alerts import Alert
-from merchant.rules.records import Authorization, Plan
+from merchant.rules.records import Authorization, Plan, ReadingSource
 from merchant.settings import Settings
-from merchant.storage import controls, migrate, tables
+from merchant.storage import controls, migrate, readings, tables
 from merchant.storage.database import Database, describe
 from merchant.storage.records import Callback, Endpoint
 from merchant.storage.transaction import Transaction
@@ -53,6 +53,8 @@ class Stored:
     set_aside_count: int = 0
     recent: list[Callback] = field(default_factory=list)
     plan_of: dict[str, Plan] = field(default_factory=dict)  # by gateway key, for those callbacks
+    sources: list[ReadingSource] = field(default_factory=list)
+    silent_sources: set[str] = field(default_factory=set)
 
 
 def read_setup(env_file: Path | None) -> Setup:
@@ -72,7 +74,7 @@ def read_setup(env_file: Path | None) -> Setup:
         elif name in _STAND_INS:
             problems[name] = f"{name} is not set"
     settings = validate(Settings, values)
-    if settings.signer_kind == "vendor":
+    if settings.signer_kind == "vendor" and not settings.reader_url:
         problems.pop("SIGNER_SECRET", None)
     return Setup(settings, problems)
 
@@ -126,6 +128,7 @@ def _collect(tx: Transaction, stored: Stored) -> None:
     columns = tables.callbacks.c
     aside, newest = columns.status == "set_aside", [columns.id.desc()]
     stored.plans = tx.find(Plan)
+    stored.sources, stored.silent_sources = tx.find(ReadingSource), readings.silent_sources(tx)
     stored.set_aside = tx.find(Callback, aside, order_by=newest, limit=SAMPLE)
     stored.set_aside_count = tx.count(tables.callbacks, aside)
     stored.recent = tx.find(Callback, order_by=newest, limit=SAMPLE)

@@ -9,6 +9,7 @@ from merchant.web.admin import (
     overview,
     plans,
     remedies,
+    risk,
     sign_in,
     subscriptions,
 )
@@ -16,7 +17,7 @@ from merchant.web.admin import (
 
 def admin_blueprint(context: Context) -> Blueprint:
     admin = Blueprint("admin", __name__)
-    for part in (sign_in, overview, remedies, subscriptions, plans, new_link):
+    for part in (sign_in, overview, remedies, risk, subscriptions, plans, new_link):
         part.add_routes(admin, context)
 
     def open_concerns() -> int:

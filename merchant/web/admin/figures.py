@@ -85,7 +85,7 @@ def monthly_revenue(plans: Plans, renewing: Mapping[str, int]) -> dict[str, Tota
 
 
 def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
-    """Payments between each edge and the next."""
+    """Payments between each edge and the next, without those that were voided."""
     series, columns, plan = _series(len(edges) - 1), tables.payments.c, tables.plans.c
     spans = _spans(columns.created_at, edges)
     for id, index, count in _counts(tx, columns.plan_id, spans, columns.amount == plan.amount):
@@ -101,6 +101,10 @@ def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
         )
         for id, amount, index, count in tx.execute(query):
             series[currency_of(plans[id])][index].add(plans[id], count, amount)
+    voided = sa.select(columns.plan_id, columns.amount, which).where(columns.voided_at.is_not(None))
+    in_range = columns.created_at >= edges[0], columns.created_at < edges[-1]
+    for id, amount, index in tx.execute(voided.where(*in_range)):
+        series[currency_of(plans[id])][index].add(plans[id], -1, amount)
     return series
 
 

@@ -5,13 +5,14 @@ import time
 from flask import Blueprint, render_template, request
 
 from merchant.context import Context
+from merchant.reader import forecast
 from merchant.rules.calendar import DAY
 from merchant.rules.errors import InvalidValue
 from merchant.rules.records import Customer, Payment, Plan, Status, Subscription
 from merchant.storage import controls, tables
 from merchant.storage.records import JobRun
 from merchant.storage.transaction import Transaction
-from merchant.web.admin import attention, chart, figures
+from merchant.web.admin import attention, chart, figures, risk
 
 LATEST_PAYMENTS = 6
 
@@ -30,6 +31,8 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             collected = figures.collected(tx, plans, edges)
             failed = figures.failed(tx, plans, edges)
             due = figures.falling_due(tx, plans, now)
+            at_risk = risk.assess(tx, plans, now)
+            fees = {each.chain_id: each.forecast for each in forecast.forecasts(tx, now)}
             latest = _latest_payments(tx)
             concerns = attention.gather(context, tx)
             runs = {run.id: run for run in tx.find(JobRun)}
@@ -67,6 +70,8 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             chosen=chosen,
             chart=drawn,
             latest=latest,
+            risk=at_risk,
+            fees=fees,
             runs=runs,
             signer=signer,
             signer_kind=context.settings.signer_kind,

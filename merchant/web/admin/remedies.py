@@ -8,6 +8,7 @@ from flask.typing import ResponseReturnValue
 from merchant import inputs, pricing, webhooks
 from merchant.context import Context
 from merchant.jobs import tracking
+from merchant.reader import verdicts
 from merchant.rules.alerts import NOT_DISMISSIBLE, AlertKind
 from merchant.rules.errors import InvalidValue, NotAllowed
 from merchant.rules.records import Plan
@@ -30,6 +31,7 @@ DONE = {
     "accept-payment": "The payment is accepted, and pays for its period.",
     "accept-price": "The plan has the gateway's price. If it rose, each payer has to approve it.",
     "retire-plan": "The plan is retired. Its subscriptions end when their paid time does.",
+    "void-payment": "The payment is voided. Its period is charged again only once you approve it.",
     "dismiss": "The alert is dismissed.",
 }
 AFTER_RESTORE = (
@@ -118,6 +120,10 @@ def _apply(tx: Transaction, action: str, subject: str, now: int) -> None:
             if request.form.get("checked") != "yes":
                 raise InvalidValue(None, "confirm that all its subscriptions are to be cancelled")
             pricing.retire_plan(tx, subject, now)
+        case "void-payment":
+            if request.form.get("checked") != "yes":
+                raise InvalidValue(None, "confirm that it was not paid before you void it")
+            verdicts.void_payment(tx, subject, now)
         case "dismiss":
             if (kind := request.form.get("kind", "")) not in set(AlertKind):
                 raise InvalidValue("kind", "is not a kind of alert")

@@ -12,7 +12,7 @@ from merchant.api import parsing
 from merchant.context import Context
 from merchant.rules import actions, changes, endings, offers, schedule
 from merchant.rules.account import Account
-from merchant.rules.alerts import REMEDIES, Alert
+from merchant.rules.alerts import REMEDIES, Alert, AlertKind
 from merchant.rules.errors import RuleError
 from merchant.rules.records import Change, Customer, EndReason, Plan, Status, Subscription
 from merchant.storage import accounts, tables
@@ -180,6 +180,8 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
         columns = tables.alerts.c
         subjects = columns.subject.in_([id, account.authorization.id])
         alerts = tx.find(Alert, columns.kind.in_(REMEDIES), subjects)
+        by_chain = [AlertKind.PAYMENT_CONTRADICTED, AlertKind.UNREPORTED_TRANSFER]
+        alerts += tx.find(Alert, columns.kind.in_(by_chain), columns.subscription_id == id)
     done = request.args.get("done", "")
     blank = dict.fromkeys(("problem", "portal_link", "unsubscribe_link", "preview"))
     return render_template(

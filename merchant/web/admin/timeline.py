@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from merchant.rules.account import Account
-from merchant.rules.records import Attempt, AttemptStatus, Fault, Payment, Plan
+from merchant.rules.records import Attempt, AttemptStatus, ChainCheck, Fault, Payment, Plan
 from merchant.storage import tables
 from merchant.storage.records import Callback, Event
 from merchant.storage.transaction import R, Transaction
@@ -77,6 +77,12 @@ def _payment(payment: Payment, plan: Plan) -> Entry:
     elif payment.amount != plan.amount:
         note = f"The plan's price is {wording.money(plan.amount, plan)}."
     tone: Tone = "good" if payment.amount == plan.amount else "warn"
+    if payment.voided_at:
+        title, tone = f"Voided {wording.money(payment.amount, plan)}", "bad"
+        note = "The gateway reported it, and the chain does not show it."
+    elif payment.chain_check is not ChainCheck.UNCHECKED:
+        note = f"{note or ''} {wording.label(payment.chain_check)} by the chain.".strip()
+        tone = "bad" if payment.chain_check is ChainCheck.CONTRADICTED else tone
     at, order = payment.created_at, _order(payment.id)
     return Entry("payment", at, order, title, tone, note, plan, [payment.tx_hash])
 

@@ -122,7 +122,8 @@ def test_no_page_reads_through_a_table_that_grows_with_the_customers(world, oper
             for row in connection.exec_driver_sql(f"EXPLAIN QUERY PLAN {statement}", parameters)
             if row[3].startswith("SCAN")
         }
-    large = tables.metadata.tables.keys() - {"plans", "jobs", "endpoints", "batches"}
+    small = {"plans", "jobs", "endpoints", "batches", "reading_sources"}
+    large = tables.metadata.tables.keys() - small
     assert {scan for scan in scans if scan.split()[1] in large} == {
         "SCAN payments USING INDEX sqlite_autoindex_payments_1",  # the newest few
         "SCAN subscriptions USING COVERING INDEX subscriptions_ending",
