@@ -67,8 +67,10 @@ def test_it_migrates_and_bills_through_pgbouncer_with_synchronous_commits(url, p
     with closing(World(pooled_url)) as world, ThreadPoolExecutor(4) as pool:
         plan = world.plan()
         subscriptions = [world.active(plan) for _ in range(3)]
-        # Often enough for the driver to want to prepare each statement.
-        assert set(pool.map(world.status, subscriptions * 12)) == {"active"}
+        assert set(pool.map(world.status, subscriptions * 4)) == {"active"}
+        # Enough commits in a row for the driver to want to prepare their statements.
+        for number in range(30):
+            world.post("/products", name=str(number))
         assert world.run() == {}
         assert world.app.test_client().get("/healthz/billing").status_code == 200
         assert setting_of_a_write(world, "synchronous_commit") == "on"
