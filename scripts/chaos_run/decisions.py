@@ -21,6 +21,7 @@ from sandbox.errors import SandboxError
 from sandbox.stack import BILLER, CHAIN_IDS, Stack
 from scripts.chaos_run.backend import persist
 from scripts.chaos_run.evidence import Attempt
+from scripts.chaos_run.gateway import has_unread_logs
 from scripts.chaos_run.miners import signers_pool
 
 T = TypeVar("T")
@@ -48,11 +49,7 @@ class Operator:
         """Whether every transaction of the signer's account is either final or gone."""
         if self._stack.tron.node.pool or any(signers_pool(self._stack).values()):
             return False
-        return not any(
-            network.billing.events(network.height + 1, head)
-            for network in self._stack.networks.values()
-            if network.height < (head := network.billing.chain.height())
-        )
+        return not has_unread_logs(self._stack)
 
     def release(self, held: Collection[Attempt]) -> None:
         for batch in sorted({each.batch for each in held}):

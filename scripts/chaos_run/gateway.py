@@ -7,6 +7,7 @@ import time
 from collections import Counter, defaultdict, deque
 from typing import Any
 
+from sandbox.errors import SandboxError
 from sandbox.gateway.callbacks import Callback
 from sandbox.stack import Stack
 from scripts.chaos_run.faults import Deck, Fault
@@ -47,7 +48,9 @@ class Answers:
             return None
         if not reply or "/subscribe/" not in call.target or call.method != "GET":
             return reply
-        self._misled = self._misled or (self._stack.gateway.lagging and self._has_unread_logs())
+        self._misled = self._misled or (
+            self._stack.gateway.lagging and has_unread_logs(self._stack)
+        )
         # What a replica would answer that has fallen behind, so the list also goes back in time.
         outdated = [each for each in list(self._earlier[call.target]) if each != reply]
         self._earlier[call.target].append(reply)
@@ -59,7 +62,7 @@ class Answers:
     def step(self) -> None:
         """Stop the gateway reading the chains while charges land, or let it catch up."""
         if self._behind_until is None:
-            if self._has_unread_logs() and self._deck.draw(Fault.GATEWAY_BEHIND):
+            if has_unread_logs(self._stack) and self._deck.draw(Fault.GATEWAY_BEHIND):
                 self._behind_until, self._misled = time.monotonic() + BEHIND_SECONDS, False
         elif time.monotonic() > self._behind_until:
             self._deck.played(Fault.GATEWAY_BEHIND, took_effect=self._misled)
@@ -67,12 +70,19 @@ class Answers:
         delayed = time.monotonic() < self._delayed_until
         self._stack.gateway.lagging = delayed or self._behind_until is not None
 
-    def _has_unread_logs(self) -> bool:
+
+def has_unread_logs(stack: Stack) -> bool:
+    """Whether a block that the gateway has not read yet holds a log of the contract."""
+    try:
         return any(
             network.billing.events(first, last)
-            for network in self._stack.networks.values()
+            for network in stack.networks.values()
             if (first := network.height + 1) <= (last := network.billing.chain.height())
         )
+    except SandboxError as error:
+        if "BlockOutOfRange" not in str(error):
+            raise
+        return True  # a reorg is taking away a block with the signer's transaction in it
 
 
 class Callbacks:
