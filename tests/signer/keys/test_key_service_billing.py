@@ -44,7 +44,7 @@ def wait_for_the_key(rig):
 def test_it_signs_an_evm_charge_its_bumps_and_a_no_op(service, evm, legacy):
     rig = hand_over(evm(), service)
     rig.proxy.rules[SEND] = swallow
-    rig.start(bump_after_seconds=0.05, legacy_fees=legacy).bill([1])
+    rig.start(bump_after_seconds=0.05, legacy_fees=legacy, min_tip_gwei=30).bill([1])
     wait_until(lambda: len(rig.sent()) >= 2)
     del rig.proxy.rules[SEND]
     final = rig.final()
