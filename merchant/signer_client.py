@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 from urllib.parse import urlencode
@@ -196,6 +197,10 @@ class PaycycleSigner:
         if self._latest is None or time.monotonic() - self._latest[0] > MAX_MARK_AGE:
             self.ping()
         assert self._latest
+        if self._latest[1] is None:  # a proxy may answer /healthz by itself
+            with suppress(NoAnswer):
+                status = self._connection.call("GET", "/PayTool/status", quick=True)
+                self._latest = (time.monotonic(), status.mark)
         return self._latest[1]
 
     def status(self) -> list[dict[str, Any]]:

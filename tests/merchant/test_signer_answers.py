@@ -43,6 +43,21 @@ def test_a_void_frees_a_charge_only_with_proof_about_the_journal_it_went_to(worl
     assert void.values == {"chainId": "139", "journal": "j1", "sequence": "7"}
 
 
+@pytest.mark.parametrize("status", [200, 404, 500])
+def test_the_journal_is_known_though_a_proxy_answers_the_health_check(world, status):
+    (subscription,) = due_renewals(world)
+    lose_replies(world, {"proof": "none"})
+    as_before, mark = world.signer.intercept, {"id": "j1", "sequence": 7}
+    answers = {
+        "/healthz": (status, b"ok"),
+        "/PayTool/status": (200, {"code": 1, "data": {"chains": []}, "journal": mark}),
+    }
+    world.signer.intercept = lambda each, answer: answers.get(each.path) or as_before(each, answer)
+    world.run("bill")
+    world.run("tracking")
+    assert statuses(world, subscription) == ["unknown"]
+
+
 def test_a_drop_from_a_journal_that_forgot_a_transaction_frees_nothing(world):
     (subscription,) = due_renewals(world)
     world.run("bill")
