@@ -76,9 +76,9 @@ class Endpoint(_Section):
     def rate(self) -> float | None:
         """The most calls a second."""
         host = (urlsplit(self.url).hostname or "").rstrip(".")
-        if self.requests_per_second or not f".{host}".endswith(".trongrid.io"):
+        keyed = "tron-pro-api-key" in map(str.lower, self.headers)  # perhaps through a proxy
+        if self.requests_per_second or not (keyed or f".{host}".endswith(".trongrid.io")):
             return self.requests_per_second
-        keyed = "tron-pro-api-key" in map(str.lower, self.headers)
         return TRONGRID_RATES["with a key" if keyed else "without"]
 
     def secrets(self) -> list[str]:

@@ -21,14 +21,16 @@ class Refusal(Enum):
 # In order: "replacement" has to be tried before "underpriced".
 _REFUSALS = (
     (Refusal.DUPLICATE, r"already ?known|\bknown transaction|with same hash|already imported"),
-    (Refusal.NONCE_USED, r"nonce too low"),
-    (Refusal.NONCE_GAP, r"nonce too high|nonce too far|nonce is too distant"),
+    (Refusal.NONCE_USED, r"nonce too low|oldnonce"),
+    (Refusal.NONCE_GAP, r"nonce too high|nonce too far|nonce is too distant|noncegap"),
     (Refusal.OVER_FEE_CAP, r"exceeds the configured (fee )?cap|fee cap exceeded"),
     (Refusal.BUMP_TOO_SMALL, r"replacement|could not replace"),
-    (Refusal.FEE_TOO_LOW, r"underpriced|fee ?too ?low|gas price below|than block base fee"),
-    (Refusal.NO_FUNDS, r"insufficient funds|upfront cost exceeds"),
+    (Refusal.FEE_TOO_LOW, r"underpriced|fee ?too ?low|than block base fee"),
+    (Refusal.FEE_TOO_LOW, r"gas price (below|(is )?too low)"),
+    (Refusal.NO_FUNDS, r"insufficient ?funds|upfront cost exceeds"),
     (Refusal.GAS_TOO_HIGH, r"block gas limit|gas (limit )?(is )?too high|gas limit reached"),
     (Refusal.GAS_TOO_HIGH, r"exceeds? .*gas ?cap|gas ?cap .*exceeded"),
+    (Refusal.GAS_TOO_HIGH, r"gaslimitexceeded|per-transaction gas limit"),
     (Refusal.GAS_TOO_LOW, r"intrinsic ?gas|gas too low|floor data gas"),
 )
 _EXECUTION = re.compile(
@@ -51,6 +53,10 @@ class RpcError(Exception):
         """None for a busy node or an unknown message, which leave the outcome unknown."""
         text = str(self).lower()
         return next((meaning for meaning, words in _REFUSALS if re.search(words, text)), None)
+
+    def is_a_limit(self) -> bool:
+        """By its code alone. Besu gives the standard's "limit exceeded" to a refusal as well."""
+        return self.code in (429, -32005) and self.refusal() is None
 
     def failed_in_execution(self) -> bool:
         """Whether the call itself failed, as opposed to the node that was asked to run it."""

@@ -86,18 +86,21 @@ def test_s3_a_bump_is_a_tenth_more_in_both_fields_and_within_the_cap(tip, base, 
 MESSAGES = {
     Refusal.DUPLICATE: "already known|AlreadyKnown|Known transaction|existing tx with same hash"
     "|existing txn with same hash|transaction already imported",
-    Refusal.NONCE_USED: "nonce too low: next nonce 5, tx nonce 4|Nonce too low",
-    Refusal.NONCE_GAP: "Nonce too high|nonce too far in future"
+    Refusal.NONCE_USED: "nonce too low: next nonce 5, tx nonce 4|Nonce too low|OldNonce",
+    Refusal.NONCE_GAP: "Nonce too high|nonce too far in future|NonceGap"
     "|Transaction nonce is too distant from current sender nonce",
-    Refusal.BUMP_TOO_SMALL: "Replacement transaction underpriced|could not replace existing tx",
-    Refusal.FEE_TOO_LOW: "transaction underpriced|fee too low|FeeTooLow"
+    Refusal.BUMP_TOO_SMALL: "Replacement transaction underpriced|could not replace existing tx"
+    "|ReplacementNotAllowed",
+    Refusal.FEE_TOO_LOW: "transaction underpriced|fee too low|FeeTooLow|FeeTooLowToCompete"
+    "|Transaction gas price is too low|gas price too low"
     "|transaction gas price below minimum: gas tip cap 1, minimum needed 2"
     "|max fee per gas less than block base fee|Gas price below current base fee",
     Refusal.NO_FUNDS: "insufficient funds for gas * price + value"
-    "|Upfront cost exceeds account balance",
+    "|Upfront cost exceeds account balance|InsufficientFunds, Account balance: 3",
     Refusal.GAS_TOO_LOW: "intrinsic gas too low: gas 21000, minimum needed 22276|IntrinsicGas"
     "|Intrinsic gas exceeds gas limit|insufficient gas for floor data gas cost: gas 40000",
     Refusal.GAS_TOO_HIGH: "exceeds block gas limit|gas limit reached|gas limit is too high"
+    "|GasLimitExceeded|exceeds maximum per-transaction gas limit"
     "|transaction gas limit too high (cap: 16777216, tx: 16777217)",
     Refusal.OVER_FEE_CAP: "tx fee (1.06 ether) exceeds the configured cap (1.00 ether)"
     "|Transaction fee cap exceeded",
