@@ -27,6 +27,7 @@ class Withdrawal(StrEnum):
     STOP = "stop"  # the merchant has stored a cancel, a pause or a hold
     EXPIRY = "expiry"
     REORG = "reorg"
+    SIZE = "size"
 
     @property
     def in_words(self) -> str:
@@ -35,6 +36,7 @@ class Withdrawal(StrEnum):
             Withdrawal.STOP: "withdrawn by the merchant",
             Withdrawal.EXPIRY: "withdrawn after valid_for_seconds",
             Withdrawal.REORG: "withdrawn after a reorg",
+            Withdrawal.SIZE: "withdrawn, since a node takes no transaction with so much gas",
         }[self]
 
 

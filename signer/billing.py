@@ -133,7 +133,7 @@ def _skip_taken(lane: Lane, batch: Batch, guard: _Guard) -> None:
 
 def _rehearse(lane: Lane, batch: Batch) -> Draft | None:
     """Skip items until the rest pass. A healthy batch is executed once."""
-    endpoints = lane.chain.endpoints
+    endpoints, compared = lane.chain.endpoints, False
     for _ in range(MAX_ROUNDS):
         if not batch.pending:
             return None
@@ -153,6 +153,10 @@ def _rehearse(lane: Lane, batch: Batch) -> Draft | None:
                 if item.pair in draft.failures
             ]
         # No payer is blamed on the word of a node that is behind: they may have topped up since.
+        if failures and not compared:
+            compared = True
+            if endpoints.prefer_newest():
+                continue
         if stale := endpoints.staleness(since=since) if failures else None:
             lane.alerts.report(stale)
         if endpoints.demotions == demotions:

@@ -87,6 +87,12 @@ class Resend(NamedTuple):
     batch: Batch
 
 
+class TooLarge(NamedTuple):
+    """A node will not take a transaction with so much gas, whatever it pays."""
+
+    batch: Batch
+
+
 class Fill(NamedTuple):
     """Send this no-op, for a nonce that no batch holds."""
 
@@ -99,7 +105,7 @@ class Redo(NamedTuple):
     batch: Batch
 
 
-Step = Settle | Replace | Resend | Fill | Redo | Trouble
+Step = Settle | Replace | Resend | TooLarge | Fill | Redo | Trouble
 
 
 class Resources(NamedTuple):
@@ -140,6 +146,12 @@ class Chain(Protocol):
     def mined(self) -> frozenset[str]:
         """The open batches that were in a block when last looked at. Asks no node."""
 
+    def final_height(self) -> int:
+        """Rises while finality comes nearer to a batch that waits for it. Asks no node."""
+
+    def rival_nonces(self) -> set[int]:
+        """Open batches' nonces for which a node holds another sender's transaction."""
+
     def read_account(self) -> Reading: ...
 
     def probe(self) -> list[str]:
@@ -158,8 +170,8 @@ class Chain(Protocol):
     def prepare(self, pairs: Sequence[Pair]) -> Draft:
         """Simulate and price the billing call, or raise `Reverted`, `TooHeavy` or `FewerFit`."""
 
-    def broadcast(self, transaction: Transaction, wanted: Callable[[], bool]) -> bool:
-        """Whether a node has it now. `wanted` is asked before each try.
+    def broadcast(self, transaction: Transaction, wanted: Callable[[], bool], turn: int) -> bool:
+        """Whether a node has it now. `wanted` is asked before each try. `turn` picks the URL.
 
         A `Trouble` from here never means that the transaction was not sent.
         """

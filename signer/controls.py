@@ -5,6 +5,7 @@ import uuid
 
 from signer.batches import Batch, Result, State, Withdrawal
 from signer.billing import Conflict
+from signer.chain import NotPossible
 from signer.journal import Journal
 from signer.journal.history import OUTBID
 from signer.lane import Lane
@@ -54,11 +55,23 @@ def forget(journal: Journal, request_id: str) -> Batch:
 
 
 def outbid(lane: Lane, nonce: int | None) -> list[Batch]:
-    """The tracker raises each no-op's price until a node takes it."""
+    """The tracker raises each no-op's price until a node takes it.
+
+    A batch of ours that competes for such a nonce is abandoned, and its no-op does the work.
+    """
     with lane.sending:
+        rivals = {each for each in lane.chain.rival_nonces() if nonce in (None, each)}
+        ours = [each for each in lane.journal.open_batches(lane.chain_id) if each.nonce in rivals]
+        try:
+            noops = lane.chain.outbid(nonce)
+        except NotPossible:
+            if not ours:
+                raise
+            noops = []
+        why = Withdrawal.OPERATOR
         return [
-            lane.send_noop(f"{OUTBID}{uuid.uuid4()}", noop, Withdrawal.OPERATOR)
-            for noop in lane.chain.outbid(nonce)
+            *(abandon(lane.journal, each.request_id, why) for each in ours),
+            *(lane.send_noop(f"{OUTBID}{uuid.uuid4()}", noop, why) for noop in noops),
         ]
 
 

@@ -56,6 +56,8 @@ class Lane:
         self.seats = threading.BoundedSemaphore(MAX_REQUESTS)
         self._has_code = False
         self._accepted: set[str] = set()
+        self._sends: dict[str, int] = {}
+        self._faults: dict[str, Kind] = {}  # of each batch's last broadcast
 
     def batch_size(self) -> int:
         return min(self.size.limit(), self.chain.batch_limit())
@@ -100,13 +102,19 @@ class Lane:
         return reasons.explain(self.chain, self.config, item, reason)
 
     def broadcast(self, batch: Batch) -> None:
-        """Send the batch's newest transaction. It counts as sent whatever the node says."""
+        """Send the batch's newest transaction. It counts as sent whatever the node says.
+
+        Each time it goes to the next URL, since a node may take it and pass it on to nobody.
+        """
+        turn = self._sends[batch.request_id] = self._sends.get(batch.request_id, -1) + 1
         try:
-            if self.chain.broadcast(batch.latest, lambda: self._may_send(batch)):
+            if self.chain.broadcast(batch.latest, lambda: self._may_send(batch), turn):
                 self._accepted.add(batch.request_id)
+            self._faults.pop(batch.request_id, None)
         except Stopping:
             pass  # the next start sends it
         except Trouble as trouble:
+            self._faults[batch.request_id] = trouble.kind
             self.alerts.report(trouble)
             if batch.error is None:
                 batch.error = reasons.ours(str(trouble))
@@ -133,7 +141,14 @@ class Lane:
         """Whether some node has taken it. Until a broadcast fails, that is assumed."""
         return batch.error is None or batch.request_id in self._accepted | self.chain.mined()
 
+    def broadcast_faults(self) -> set[Kind]:
+        """Why unmined batches could not be sent when that was last tried."""
+        names = {row["request_id"] for row in self.journal.open_summary(self.chain_id)}
+        return {kind for name in names - self.chain.mined() if (kind := self._faults.get(name))}
+
     def closed(self, batch: Batch) -> None:
+        self._sends.pop(batch.request_id, None)
+        self._faults.pop(batch.request_id, None)
         self._accepted.discard(batch.request_id)
         self.check_wanted.set()
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 from signer import health, settling
 from signer.alerts import Kind, Trouble
 from signer.batches import Batch, State, Withdrawal
-from signer.chain import Fill, Redo, Replace, Resend, Settle, Step
+from signer.chain import Fill, Redo, Replace, Resend, Settle, Step, TooLarge
 from signer.config import Config
 from signer.lane import MAX_REQUESTS, Lane
 from signer.rpc.endpoints import Stopping
@@ -38,6 +38,7 @@ class Tracker:
         self._keep_seconds = max(config.keep_days * 86_400, config.repeat_guard_seconds)
         self._health_due = self._pruning_due = 0.0
         self._mined_since: dict[str, float] = {}
+        self._final_height = 0
         slowest_call = 3 * lane.config.rpc_timeout_seconds * len(lane.config.rpc_urls)
         self._late_after = max(LATE_AFTER_SECONDS, 5 * config.poll_seconds) + slowest_call
         if lane.config.key:  # a no-op may wait for every request's signature, a check, and its own
@@ -86,7 +87,7 @@ class Tracker:
         lane = self._lane
         lane.journal.note_position(lane.scope.account, health.check(lane).position)
         self._take_all(lane.chain.review())
-        if followed and Kind.NODE_DOWN in lane.alerts.active():
+        if followed and Kind.NODE_DOWN in lane.alerts.active().keys() - lane.broadcast_faults():
             lane.chain.probe()  # it may fail only on a call that nothing above has made
             lane.alerts.clear(Kind.NODE_DOWN)
         # By the chain's clock as well as the host's, since pruning cannot be undone.
@@ -108,17 +109,22 @@ class Tracker:
                 lane.journal.withdraw(batch.request_id, Withdrawal.EXPIRY)
                 batch.withdrawn = Withdrawal.EXPIRY
                 lane.log("batch out of date", batch)
+        mined = lane.chain.mined()
         try:
             seen = self._take_all(lane.chain.follow(batches) if batches else ())
         finally:
             late = self._take_all(self._lateness(batches))
         lane.alerts.clear(*_OF_THE_ROUND - seen - late)
+        if lane.chain.mined() - mined:
+            lane.alerts.clear(*{Kind.BROADCAST_REFUSED} - lane.broadcast_faults())
 
     def _lateness(self, batches: Sequence[Batch]) -> Iterator[Trouble]:
-        """A mined batch is not late while finality keeps its usual pace."""
+        """A mined batch is not late while finality comes nearer."""
         config, now, mined = self._lane.config, time.monotonic(), self._lane.chain.mined()
         still_open = [batch for batch in batches if batch.state is State.PENDING]
         names = [batch.request_id for batch in still_open]
+        if (height := self._lane.chain.final_height()) > self._final_height:
+            self._final_height, self._mined_since = height, {}
         self._mined_since = {
             each: self._mined_since.get(each, now) for each in names if each in mined
         }
@@ -165,6 +171,10 @@ class Tracker:
                 lane.broadcast(batch)
             case Replace():
                 self._replace(step)
+            case TooLarge(batch):
+                with lane.journal.transaction():
+                    lane.journal.withdraw(batch.request_id, Withdrawal.SIZE)
+                    lane.size.halve(len(batch.pairs), on_chain=True)
             case Fill(noop):
                 with lane.sending:
                     if noop.nonce not in lane.history.open_nonces():  # the operator may be quicker

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from signer.alerts import Kind, Trouble
 from signer.batches import Batch, Transaction
-from signer.chain import Replace, Resend, Step
+from signer.chain import Replace, Resend, Step, TooLarge
 from signer.config import EvmConfig
 from signer.evm import fees
 from signer.evm.errors import Refusal, RpcError
@@ -82,6 +82,10 @@ class Bidder:
     def push(self, batch: Batch, *, first: bool, pooled: bool | None) -> Iterator[Step]:
         """`first` says that no lower nonce is waiting. `pooled` is None where no node tells."""
         answer = self._answers.get(batch.latest.hash)
+        can_shrink = len(batch.pairs) > 1 and not batch.withdrawn and not batch.repeats
+        if answer and answer.refusal is Refusal.GAS_TOO_HIGH and can_shrink:
+            yield TooLarge(batch)
+            return
         try:
             if terms := self._better_terms(batch, answer, first, pooled):
                 yield Replace(batch, self._sign(batch, terms))

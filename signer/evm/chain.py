@@ -49,7 +49,7 @@ class EvmChain:
         self._quotes = Quotes(node, config, self.address, self.mined)
         self._nonces = Nonces(node, config, self.address, history)
         self._bidder = Bidder(config, wallet, self._quotes, self._simulator, rollup, poll_seconds)
-        self._reorgs = Reorgs(node, history, poll_seconds)
+        self._reorgs = Reorgs(node, history, poll_seconds, config.network.steady)
         self._follower = Follower(
             config,
             node,
@@ -68,6 +68,12 @@ class EvmChain:
     def mined(self) -> frozenset[str]:
         return self._follower.mined
 
+    def final_height(self) -> int:
+        return self._follower.final_height
+
+    def rival_nonces(self) -> set[int]:
+        return self._nonces.rivals()
+
     def read_account(self) -> Reading:
         self._gas.fit_block(self._node.head().gas_limit)
         balance, counts = self._node.balance(self.address), self._nonces.counts()
@@ -80,6 +86,8 @@ class EvmChain:
             self.read(self._contract.address, self._contract.call.encode([]))
         self._simulator.noop_gas()
         self._node.receipt("0x" + "00" * 31 + "01")
+        if not self._config.confirmations:
+            self._node.finalized()
         self._node.header(head.number)
         self._node.block(head.number)
         lacks = []
@@ -158,14 +166,16 @@ class EvmChain:
             Kind.NO_FUNDS, f"fund {where}: it has {has} for fees and needs up to {needs}"
         )
 
-    def broadcast(self, transaction: Transaction, wanted: Callable[[], bool]) -> bool:
+    def broadcast(self, transaction: Transaction, wanted: Callable[[], bool], turn: int) -> bool:
         try:
-            if sent := self._node.send(transaction.raw, wanted):
+            if sent := self._node.send(transaction.raw, wanted, turn):
                 self._bidder.heard(transaction, None)
             return sent
         except RpcError as error:
             self._bidder.heard(transaction, error)
             refusal = error.refusal()
+            if refusal is Refusal.BUMP_TOO_SMALL and transaction.nonce is not None:
+                self._nonces.note_outbid(transaction.nonce)
             if refusal is Refusal.NO_FUNDS:
                 message = f"fund {self.address}: it cannot pay for gas"
                 raise Trouble(Kind.NO_FUNDS, message) from None

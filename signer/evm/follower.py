@@ -10,7 +10,7 @@ from signer.chain import Fill, Settle, Step
 from signer.config import EvmConfig
 from signer.evm.bidding import Bidder
 from signer.evm.node import Header, Node
-from signer.evm.nonces import Counts, Nonces
+from signer.evm.nonces import MAX_AHEAD, Counts, Nonces
 from signer.evm.outcomes import Outcomes
 from signer.evm.proofs import Finality, Spenders
 from signer.evm.reorgs import Reorgs
@@ -33,6 +33,7 @@ class Follower:
     outcomes: Outcomes
     reorgs: Reorgs
     mined: frozenset[str] = frozenset()
+    final_height: int = 0  # as it was when a batch was last found waiting for it
     _turns: Turns = field(default_factory=Turns)
     _unproven: set[str] = field(default_factory=set)
     # The lowest nonce found in a block that is not deep enough. Later ones are no deeper.
@@ -45,15 +46,22 @@ class Follower:
         in_order = sorted(batches, key=_nonce)
         used = [batch for batch in in_order if _nonce(batch) < count]
         self.mined = frozenset(batch.request_id for batch in used) - self._unproven
-        if waiting := in_order[len(used) :]:
-            yield from self._push(waiting, self.nonces.counts(count), _contested(in_order))
-        if used:
-            head, self._shallow_nonce = self.finality.look(), None
-            yield from self._turns.take(used, lambda batch: self._conclude(batch, head))
-            self.finality.forget()
+        # Look-ups come first, since broadcasts that fail get their URL paused.
+        try:
+            if used:
+                head, self._shallow_nonce = self.finality.look(), None
+                yield from self._turns.take(used, lambda batch: self._conclude(batch, head))
+                self.finality.forget()
+        except Trouble:
+            yield from self._push(in_order, count)
+            raise
+        yield from self._push(in_order, count)
 
-    def _push(self, waiting: list[Batch], counts: Counts, contested: set[str]) -> Iterator[Step]:
-        """For the batches whose nonce is unused."""
+    def _push(self, batches: list[Batch], count: int) -> Iterator[Step]:
+        """For those of the batches whose nonce is unused."""
+        if not (waiting := [batch for batch in batches if _nonce(batch) >= count]):
+            return
+        counts, contested = self.nonces.counts(count), _contested(batches)
         reach = self.nonces.reach(counts.mined)
         for batch in waiting:
             if _nonce(batch) >= reach:
@@ -89,7 +97,10 @@ class Follower:
             return
         what = f"nonce {gap[0]} is unused and holds up batch {after.request_id}"
         if len(gap) > MAX_GAP:
-            remedy = f"{len(gap)} no-ops would fill the gap; `paycycle-signer outbid` sends them"
+            remedy = (
+                f"{len(gap)} no-ops would fill the gap; `paycycle-signer outbid` sends them, up to"
+                f" {MAX_AHEAD} at a time; if they are too many, `forget` the batches behind it"
+            )
             yield Trouble(Kind.NONCE_GAP, what, remedy)
             return
         yield Trouble(Kind.NONCE_GAP, what)
@@ -111,7 +122,7 @@ class Follower:
                 yield from self.outcomes.of_ours(batch, transaction, receipt)
                 return
             if not self.finality.is_deep(receipt.block.number):
-                self._shallow_nonce = _nonce(batch)
+                self._shallow_nonce, self.final_height = _nonce(batch), self.finality.height
                 self._unproven.discard(batch.request_id)
                 return
             # Deep enough but not canonical: a receipt left over from before a reorg.

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 from contracts_abi.events import Log
 from paycycle import outbound
 from paycycle.logs import Redactor
+from signer.alerts import Trouble
 from signer.batches import BlockRef
 from signer.config import EvmConfig
 from signer.evm.errors import Refusal, RpcError
 from signer.rpc.endpoints import Endpoints
 from signer.rpc.link import BadAnswer, Link, Throttled, read_json, throttling
 
-HUNG_TAG_SECONDS = 60  # how long a tag that hangs is not asked for again
+SLOW_TAG_SECONDS = 60  # how long a tag that hangs, or is throttled, is not asked for again
 
 Answer = TypeVar("Answer")
 Call = dict[str, str]
@@ -53,7 +54,7 @@ class Node:
         self, config: EvmConfig, session: outbound.Session, pause: float, redact: Redactor
     ) -> None:
         self.endpoints = Endpoints(config, session, _network_id, _read_head, pause, redact)
-        self._pending_hung_at = float("-inf")
+        self._pending_slow_at = float("-inf")
 
     def _ask(
         self,
@@ -66,27 +67,23 @@ class Node:
         return _raised(self.endpoints.ask(lambda link: _try(link, method, params, parse, expected)))
 
     def _if_able(
-        self, method: str, params: list[Any], parse: Callable[[Any], Answer]
+        self, method: str, params: list[Any], parse: Callable[[Any], Answer], turn: int = 0
     ) -> Answer | None:
-        """For what some providers refuse, with an error or with a status of the 400s."""
+        """For what billing can do without, and some providers refuse with an error or a status."""
 
         def question(link: Link) -> Answer | None:
             try:
                 return _optional(parse)(_request(link, method, params))
-            except RpcError:
+            except (RpcError, BadAnswer):
                 return None
-            except BadAnswer as error:
-                if error.status in (400, 403, 404, 405, 501):
-                    return None
-                raise
 
-        return self.endpoints.ask(question)
+        return self.endpoints.ask(question, turn)
 
     def head(self) -> Header:
         return self.endpoints.head()
 
-    def finalized(self) -> Header | None:
-        return self._if_able("eth_getBlockByNumber", ["finalized", False], _header)
+    def finalized(self, turn: int = 0) -> Header | None:
+        return self._if_able("eth_getBlockByNumber", ["finalized", False], _header, turn)
 
     def header(self, number: int) -> Header | None:
         found = self._ask("eth_getBlockByNumber", [hex(number), False], _optional(_header))
@@ -129,13 +126,19 @@ class Node:
             try:
                 return _count(_request(link, "eth_getTransactionCount", [address, "pending"]))
             except outbound.TimedOut:
-                self._pending_hung_at = time.monotonic()
+                self._pending_slow_at = time.monotonic()
             except (outbound.CallFailed, BadAnswer, RpcError, LookupError, TypeError, ValueError):
                 pass
             return None
 
-        hangs = time.monotonic() - self._pending_hung_at < HUNG_TAG_SECONDS
-        return None if hangs else self.endpoints.ask(question)
+        if time.monotonic() - self._pending_slow_at < SLOW_TAG_SECONDS:
+            return None
+        try:
+            return self.endpoints.ask(question)
+        except Trouble:
+            self.mined_count(address)  # fails in its turn, unless only this tag is throttled
+            self._pending_slow_at = time.monotonic()
+            return None
 
     def count_at(self, address: str, block: int) -> int | None:
         """None where the node has pruned that block's state."""
@@ -179,7 +182,7 @@ class Node:
         # The provider caps the gas of a simulation, so it gets to choose.
         return self._execute(method, {k: v for k, v in call.items() if k != "gas"}, rest, parse)
 
-    def send(self, raw: bytes, wanted: Callable[[], bool]) -> bool:
+    def send(self, raw: bytes, wanted: Callable[[], bool], turn: int) -> bool:
         """False if it was no longer `wanted` by the time a node could be asked."""
 
         def question(link: Link) -> bool | RpcError:
@@ -188,7 +191,7 @@ class Node:
                 link, "eth_sendRawTransaction", params, _sent, RpcError.refusal
             )
 
-        return _raised(self.endpoints.ask(question))
+        return _raised(self.endpoints.ask(question, turn))
 
 
 def to_hex(data: bytes) -> str:
@@ -208,7 +211,7 @@ def _request(link: Link, method: str, params: list[Any]) -> Any:
     if not reply.get("error"):
         return reply["result"]
     error = RpcError(reply["error"])
-    if not error.failed_in_execution() and (error.code == 429 or throttling(str(error))):
+    if not error.failed_in_execution() and (error.is_a_limit() or throttling(str(error))):
         raise Throttled(f"{method}: {error}")
     raise error
 

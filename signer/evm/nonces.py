@@ -32,6 +32,7 @@ class Nonces:
         self._history = history
         self._pending_seen_at = time.monotonic()
         self._confirmed = self._reported = 0
+        self._rivals: set[int] = set()
 
     def mined(self) -> int:
         """A count far beyond all that is known has to be repeated for a numbered block."""
@@ -62,9 +63,19 @@ class Nonces:
         """The journal outranks a node that lags, and the node knows of other senders."""
         return max(counts.mined, self._ours(counts.mined))
 
+    def note_outbid(self, nonce: int) -> None:
+        """A node holds a dearer transaction with this nonce, which a count may not have shown."""
+        if self._history.signed_once(nonce):
+            self._rivals.add(nonce)
+
+    def rivals(self) -> set[int]:
+        return self._rivals & self._history.open_nonces()
+
     def blocker(self, counts: Counts) -> Trouble | None:
         """Set while a stranger's transaction waits. It may charge the payers that ours would."""
         nonce = self._history.first_unexplained(range(counts.mined, counts.pooled))
+        if nonce is None:
+            nonce = min((each for each in self.rivals() if each >= counts.mined), default=None)
         if nonce is None:
             return None
         cause = (
@@ -97,6 +108,8 @@ class Nonces:
             return f"no node says whether {self._address} has transactions waiting"
         # A node that is behind sees too little, and one more may be waiting behind those of ours.
         if counts.pending < max(position, self._ours(counts.mined)):
+            raise NotYetKnown
+        if self.rivals():  # until it is known which of the two took the nonce
             raise NotYetKnown
         if self._config.network.steady and self._node.endpoints.staleness():
             raise NotYetKnown

@@ -8,6 +8,7 @@ from signer.batches import BlockRef
 from signer.evm.node import Header, Mined, Node
 
 USUAL_CONFIRMATIONS = 12
+FINALIZED_TRIES = 3  # before a chain is first taken to have no such block
 SCAN_PER_ROUND = 50
 SCAN_BEFORE_SIGNING = 128
 
@@ -19,29 +20,36 @@ class Finality:
         self._node = node
         self._confirmations = confirmations
         self._headers: dict[int, Header | None] = {}
-        self._has_finalized = False
-        self._deep = self._top = -1
+        self._has_finalized: bool | None = None
+        self.height = self._top = -1  # `height` is that of the newest final block
 
     def look(self) -> Header:
         """Begins a round, and returns the head."""
         head = self._node.head()
-        finalized = None if self._confirmations else self._node.finalized()
+        finalized = None if self._confirmations else self._finalized()
         self._headers |= {each.number: each for each in (head, finalized) if each}
         if finalized:
             self._has_finalized = True
-            self._deep = self._top = min(finalized.number, head.number)
+            self.height = self._top = min(finalized.number, head.number)
         elif self._has_finalized:
             self._node.endpoints.rotate()  # one failed answer must not lower the bar
         else:
-            self._deep, self._top = head.number - self._run + 1, head.number
+            self.height, self._top = head.number - self._run + 1, head.number
         return head
+
+    def _finalized(self) -> Header | None:
+        for turn in range(FINALIZED_TRIES if self._has_finalized is None else 1):
+            if found := self._node.finalized(turn):
+                return found
+        self._has_finalized = bool(self._has_finalized)
+        return None
 
     def forget(self) -> None:
         """Ends a round. One that is cut short keeps its headers, so that the next gets further."""
         self._headers.clear()
 
     def is_deep(self, number: int) -> bool:
-        return number <= self._deep
+        return number <= self.height
 
     def is_final(self, block: BlockRef) -> bool:
         """Whether that block is deep enough, and canonical under an unbroken run of others."""

@@ -15,7 +15,8 @@ MAX_PER_ROUND = 64
 class Reorgs:
     """Nonces are mined in order, so while the last final batch stands, all before it do."""
 
-    def __init__(self, node: Node, history: History, poll_seconds: float) -> None:
+    def __init__(self, node: Node, history: History, poll_seconds: float, steady: bool) -> None:
+        self._steady = steady
         self._node = node
         self._history = history
         self._patience = PATIENCE_POLLS * poll_seconds
@@ -30,6 +31,8 @@ class Reorgs:
         elif self._short_since is None:
             self._short_since = time.monotonic()
         lasting = self._short_since and time.monotonic() - self._short_since >= self._patience
+        if lasting and self._steady and self._node.endpoints.staleness():
+            lasting = False  # the node is catching up, and has yet to reach those blocks
         found: list[Redo] = []
         while batch and not batch.pruned and len(found) < MAX_PER_ROUND:
             stands = self._stands(batch)

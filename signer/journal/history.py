@@ -93,6 +93,11 @@ class History:
         )
         return found[0] if found else None
 
+    def signed_once(self, nonce: int) -> bool:
+        """Whether just one transaction has been signed with this nonce."""
+        sql = "SELECT 1 FROM batches JOIN transactions ON batch = batches.id"
+        return len(self._run(f"{sql} WHERE account = ? AND nonce = ?", self.account, nonce)) == 1
+
     def holds(self, tx_hash: str) -> bool:
         return bool(self._run("SELECT 1 FROM transactions WHERE hash = ?", tx_hash))
 

@@ -40,6 +40,7 @@ class Reader:
         """If time runs out, or the node fails, it returns those from the start that it has read."""
         found: dict[Holding, Funds] = {}
         with self._turn():
+            self.endpoints.prefer_newest()
             head, demotions = self._fresh_head(), self.endpoints.demotions
             try:
                 for holding, funds in self._read(list(dict.fromkeys(holdings)), head.number):

@@ -81,18 +81,23 @@ class Endpoints(Generic[Head]):
     def __len__(self) -> int:
         return len(self._nodes)
 
-    def ask(self, question: Callable[[Link], Answer]) -> Answer:
-        """`question` also parses the reply, so that a malformed one counts against its node."""
+    def ask(self, question: Callable[[Link], Answer], turn: int = 0) -> Answer:
+        """`question` also parses the reply, so that a malformed one counts against its node.
+
+        A caller that repeats a question counts its tries in `turn`, and so reaches every URL.
+        """
         deadline = time.monotonic() + min(THROTTLE_PATIENCE, priority.time_left())
         if any(node.behind for node in self._nodes) and not any(self._usable()):
             self.compare()  # one may have caught up
         candidates = self._nodes
         while True:
-            for node in self._usable():
+            preferred = self._nodes[self._first]
+            for node in self._in_turn(turn):
                 if node in candidates:
                     with suppress(Trouble):
                         answer = self._ask_one(node, question)
-                        self._first = self._nodes.index(node)
+                        if node is not preferred and not turn:
+                            self._first = self._nodes.index(node)
                         return answer
             candidates = [
                 node
@@ -130,6 +135,18 @@ class Endpoints(Generic[Head]):
                     self._judge(node)
             self._compared_at = time.monotonic()
 
+    def prefer_newest(self) -> bool:
+        """Move to a URL that has a later block, however little later. True if there was one."""
+        current = self._nodes[self._first]
+        rested = [each for each in self._usable() if each is not current and self._is_rested(each)]
+        others = [each for each in rested if self._look(each) and not self._lag_of(each)]
+        # Read last, so that a block which comes meanwhile counts in its favour.
+        if not others or current not in self._usable() or not self._look(current):
+            return False
+        newest = max([current, *others], key=lambda each: each.seen[0].number if each.seen else 0)
+        self._first = self._nodes.index(newest)
+        return newest is not current
+
     def behind(self) -> Trouble | None:
         found = [str(node.behind) for node in self._nodes if node.behind]
         return Trouble(Kind.NODE_BEHIND, "; ".join(found)) if found else None
@@ -165,6 +182,13 @@ class Endpoints(Generic[Head]):
         for node in self._nodes[first:] + self._nodes[:first]:
             if not node.behind and time.monotonic() >= node.paused_until:
                 yield node
+
+    def _in_turn(self, turn: int) -> list[_Node]:
+        usable = list(self._usable())
+        rested = [node for node in usable if self._is_rested(node)]
+        if not turn or not rested:
+            return usable
+        return sorted(usable, key=lambda node: node is not rested[turn % len(rested)])
 
     def _ask_one(self, node: _Node, question: Callable[[Link], Answer]) -> Answer:
         if not node.verified and len(self._nodes) > 1:

@@ -25,9 +25,9 @@ _SUSPENDED = re.compile(r"suspended for (\d{1,4}) ?s")  # TronGrid's words
 class BadAnswer(Exception):
     """The node replied, but not with an answer. It never means "not found"."""
 
-    def __init__(self, message: str, *, status: int = 200, remedy: str | None = None) -> None:
+    def __init__(self, message: str, *, remedy: str | None = None) -> None:
         super().__init__(message)
-        self.status, self.remedy = status, remedy
+        self.remedy = remedy
 
 
 class Throttled(Exception):
@@ -71,7 +71,7 @@ def throttling(message: str) -> Throttled | None:
 
 def read_json(response: requests.Response) -> Any:
     if response.status_code != 200:
-        raise BadAnswer(f"HTTP {response.status_code}", status=response.status_code)
+        raise BadAnswer(f"HTTP {response.status_code}")
     try:
         return json.loads(response.content)
     except ValueError:

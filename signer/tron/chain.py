@@ -70,6 +70,12 @@ class TronChain:
     def mined(self) -> frozenset[str]:
         return self._follower.mined()
 
+    def final_height(self) -> int:
+        return 0  # a block is solid within about a minute, so the time alone tells of a stall
+
+    def rival_nonces(self) -> set[int]:
+        return set()
+
     def read_account(self) -> Reading:
         head = self._node.head()
         self._strays.note_head(head)
@@ -172,8 +178,8 @@ class TronChain:
                 return None
             raise
 
-    def broadcast(self, transaction: Transaction, wanted: Callable[[], bool]) -> bool:
-        code, message = self._node.broadcast(transaction.raw, wanted) or (None, "")
+    def broadcast(self, transaction: Transaction, wanted: Callable[[], bool], turn: int) -> bool:
+        code, message = self._node.broadcast(transaction.raw, wanted, turn) or (None, "")
         # "Duplicate" is also said of a transaction that was refused, so it proves nothing.
         if code in ("SUCCESS", "DUP_TRANSACTION_ERROR", None):
             return code == "SUCCESS"

@@ -116,7 +116,9 @@ class Node:
 
         return self.endpoints.ask(question)
 
-    def broadcast(self, raw: bytes, wanted: Callable[[], bool]) -> tuple[str, str] | None:
+    def broadcast(
+        self, raw: bytes, wanted: Callable[[], bool], turn: int
+    ) -> tuple[str, str] | None:
         """The node's code and message. None if it was no longer `wanted` by then."""
 
         def question(link: Link) -> tuple[str, str] | None:
@@ -128,7 +130,7 @@ class Node:
                 raise BadAnswer(f"{code}: {replies.message(reply)}")
             return code, replies.message(reply)
 
-        return self.endpoints.ask(question)
+        return self.endpoints.ask(question, turn)
 
 
 def to_hex(address: bytes) -> str:

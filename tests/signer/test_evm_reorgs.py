@@ -41,8 +41,13 @@ def test_by_default_a_batch_waits_for_the_finalized_block_and_is_not_late_meanwh
 
 @pytest.mark.parametrize(
     "answer",
-    [lambda c: c.error("invalid block tag", -32602), lambda c: c.result(None), lambda c: Http(400)],
-    ids=["error", "null", "status"],
+    [
+        lambda call: call.error("invalid block tag", -32602),
+        lambda call: call.result(None),
+        lambda call: Http(400),
+        lambda call: Http(500),
+    ],
+    ids=["error", "null", "status", "a server error"],
 )
 def test_a_node_with_no_finalized_block_means_twelve_confirmations(evm, answer):
     rig = evm()
@@ -146,3 +151,29 @@ def test_the_charge_that_replaced_a_revived_one_is_withdrawn(evm):
     rig.start().alert("reorg")
     wait_until(lambda: rig.chain.rpc(COUNT, rig.address, "latest") == "0x2")
     assert rig.charged() == [1]
+
+
+def test_finality_that_trails_far_behind_but_advances_has_not_stalled(evm, caplog):
+    rig = evm()
+
+    def five_behind_a_new_block(call):
+        mine(rig)
+        return call.result(rig.chain.rpc(BLOCK, hex(rig.chain.height() - 5), False))
+
+    finalize(rig, five_behind_a_new_block)
+    rig.start(stuck_after_seconds=0.001, **UNSET).bill([1])
+    assert rig.final()["state"] == "confirmed"
+    assert "does not become final" not in caplog.text
+
+
+def test_one_failed_answer_after_a_restart_lowers_no_bar(evm):
+    rig = evm()
+    finalize_at(rig, height := rig.chain.height())
+    rig.start(**UNSET).bill([1])
+    rig.stop()
+    mine(rig, 20)
+    block, failures = rig.chain.rpc(BLOCK, hex(height), False), ["internal error"]
+    finalize(rig, lambda call: call.error(failures.pop()) if failures else call.result(block))
+    rig.start(**UNSET).rounds(RECEIPT, 1)
+    rig.rounds("eth_getBalance", 1)
+    assert rig.batch()["state"] == "pending"

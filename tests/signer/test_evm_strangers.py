@@ -106,6 +106,23 @@ def test_a_provider_that_fails_only_the_pending_tag_still_bills(evm, failure):
     assert doctor(rig)["rpc 1"].startswith("warning: gives no usable count")
 
 
+def test_a_provider_that_throttles_only_the_pending_tag_still_bills(evm, monkeypatch):
+    monkeypatch.setattr("signer.rpc.endpoints.THROTTLE_PATIENCE", 1.2)
+    rig = evm()
+    pending_count(rig, lambda call: Http(429))
+    rig.start()
+    wait_until(lambda: rig.status()["balance"])
+    rig.bill([1])
+    assert rig.final()["state"] == "confirmed"
+
+
+def test_a_provider_that_fails_only_its_suggestion_of_a_tip_still_bills(evm):
+    rig = evm()
+    rig.proxy.rules["eth_maxPriorityFeePerGas"] = lambda call: Http(502)
+    rig.start().bill([1])
+    assert rig.final()["state"] == "confirmed"
+
+
 def test_a_pending_tag_that_hangs_is_not_waited_for_again(evm):
     rig, release = evm(), threading.Event()
     pending_count(rig, lambda call: release.wait(30) and HANG_UP)

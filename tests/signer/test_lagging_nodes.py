@@ -3,7 +3,9 @@
 import pytest
 
 from sandbox.units import DAY
+from signer import networks
 from signer.reasons import NOT_JUDGED
+from tests.signer.anvil import BLOCK
 from tests.signer.commands import doctor
 from tests.signer.rig import PRICE, results
 from tests.tools import wait_until
@@ -23,6 +25,19 @@ def shift_time(proxy, seconds):
 
     proxy.rules["eth_getBlockByNumber"] = evm_block
     proxy.rules["wallet/getnowblock"] = proxy.rules["walletsolidity/getnowblock"] = tron_block
+
+
+def stopped_at(height):
+    """A rule for an EVM node that has no later block."""
+
+    def rule(call):
+        if call.name == BLOCK and call.params[0] != "latest" and int(call.params[0], 16) > height:
+            return call.result(None)
+        tags = ("latest", "pending")
+        call.body["params"] = [hex(height) if each in tags else each for each in call.params]
+        return call.forward()
+
+    return rule
 
 
 def before_the_top_up(rig, seconds):
@@ -134,3 +149,26 @@ def test_a_url_with_a_block_from_the_future_does_not_outrank_a_sane_one(evm):
     rig.start(rpc_urls=[absurd.url, rig.proxy.url]).bill([1])
     assert "RPC URL 1 shows a block from 400 days in the future" in rig.alert("node_behind")
     assert len(rig.sent()) == 1
+
+
+def test_a_payer_is_judged_by_the_url_with_the_newest_block_however_small_the_lag(evm):
+    rig = evm("all-or-nothing")
+    rig.billing.set_balance(rig.payers[1], 0)
+    slow = rig.new_proxy()
+    slow.rules["*"] = stopped_at(rig.chain.height())
+    rig.start(rpc_urls=[slow.url, rig.proxy.url])
+    rig.billing.set_balance(rig.payers[1], PRICE)
+    assert results(rig.bill([1])) == [("pending", None)]
+
+
+def test_a_node_that_is_catching_up_on_a_steady_network_is_not_taken_for_a_reorg(evm, monkeypatch):
+    rig = evm()
+    steady = networks.Network("Steady", "ETH")
+    monkeypatch.setitem(networks._KNOWN, ("evm", rig.chain.network_id), steady)
+    from_a_snapshot = stopped_at(rig.chain.height())
+    rig.start().bill([1])
+    rig.final()
+    rig.stop()
+    rig.proxy.rules["*"] = from_a_snapshot
+    rig.start(max_lag_seconds=0.001).rounds("eth_getBalance", 3)
+    assert (set(rig.alerts()), rig.status()["openBatches"]) == ({"node_stale"}, 0)

@@ -97,6 +97,7 @@ def test_a_suspension_is_waited_out_on_another_url(tron):
         ({"url": "https://nile.TronGrid.io./"}, 2),
         ({"url": "https://api.trongrid.io", "requests_per_second": 50}, 50),
         ({"url": "https://nottrongrid.io"}, None),
+        ({"url": "https://proxy.example", "headers": {"Tron-Pro-Api-Key": "k"}}, 10),
     ],
 )
 def test_trongrid_gets_a_safe_rate_by_default(entry, rate):
@@ -150,3 +151,11 @@ def test_a_reply_that_is_too_large_counts_as_a_failure(evm, monkeypatch):
     endless.rules["eth_call"] = lambda call: call.result("0x" + "00" * 100_000)
     rig.start(rpc_urls=[endless.url, rig.proxy.url]).bill([1])
     assert len(rig.sent()) == 1
+
+
+def test_a_call_that_meets_a_bare_limit_exceeded_is_repeated(evm):
+    rig, refusals = evm(), ["limit exceeded"]
+    rig.proxy.rules["eth_call"] = lambda call: (
+        call.error(refusals.pop(), -32005) if refusals else call.forward()
+    )
+    assert results(rig.start().bill([1])) == [("pending", None)]
