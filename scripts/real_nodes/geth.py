@@ -38,9 +38,10 @@ NoDial = true
 ListenAddr = ""
 """
 # Without `nolocals`, geth puts back into its pool what a test has taken out.
+# The index of logs would take seconds at every start.
 FLAGS = (
     "--nodiscover --maxpeers 0 --nat none --ipcdisable --syncmode full --cache 64 "
-    "--txpool.nolocals --authrpc.addr 127.0.0.1 "
+    "--history.logs.disable --txpool.nolocals --authrpc.addr 127.0.0.1 "
     "--http --http.addr 127.0.0.1 --http.api eth,net,web3,txpool,debug,testing"
 )
 
