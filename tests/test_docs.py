@@ -11,6 +11,7 @@ import signer.cli
 from merchant.gateway.profile import DEFAULTS
 from merchant.rules.alerts import AlertKind
 from merchant.settings import Settings
+from scripts.real_nodes.__main__ import main as real_nodes
 from signer import alerts, config
 from tests.tools import ROOT, commands
 
@@ -84,6 +85,11 @@ def test_walk_s_page_has_its_options():
     assert options_in(section("testnet.md", "Options")) == options(
         PROGRAMS["merchant"].commands["testnet"]
     )
+
+
+def test_real_nodes_has_the_options_of_its_script():
+    listed = "".join(row[0] for row in rows(prose(ROOT / "docs/real-nodes.md")))
+    assert options_in(listed) == options(real_nodes)
 
 
 def test_signer_s_settings_and_keys_are_documented():
