@@ -14,6 +14,7 @@ FINALITY_MAX_AGE = 1.0
 
 class EvmSource:
     wallets_per_call = 250
+    reads_at_block = True
 
     def __init__(self, config: EvmConfig, node: Node) -> None:
         self._node = node

@@ -48,8 +48,13 @@ class Reader:
             except (priority.OutOfTime, Trouble):
                 if not found:
                     raise
-            if self.endpoints.demotions != demotions:
-                raise Busy("a node fell behind while it was being read")
+        went_back = False
+        if not self._source.reads_at_block:
+            # One URL can stand for several nodes, and the one that answered may be behind.
+            with self._turn():
+                went_back = self._fresh_head().number < head.number
+        if went_back or self.endpoints.demotions != demotions:
+            raise Busy("a node fell behind while it was being read")
         return head, found
 
     def transaction(self, tx_hash: str) -> Seen | None:

@@ -20,6 +20,7 @@ class Seen(NamedTuple):
 class Source(Protocol):
     endpoints: Endpoints[Any]
     wallets_per_call: int  # through Multicall3
+    reads_at_block: bool  # or else only at the head
 
     def code(self, address: bytes) -> bytes: ...
 

@@ -9,6 +9,7 @@ NOBODY = bytes(20)
 
 class TronSource:
     wallets_per_call = 25  # a node allows a read no more time than a transaction
+    reads_at_block = False
 
     def __init__(self, node: Node) -> None:
         self._node = node

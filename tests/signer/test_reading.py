@@ -113,6 +113,18 @@ def test_a_node_that_is_behind_gives_no_amount_and_no_not_found(either):
         assert (reply.status_code, reply.json()["msg"]) == (503, "node_stale")
 
 
+def test_a_tron_node_that_falls_behind_during_a_reading_gives_no_amount(tron):
+    rig = tron().start()
+
+    def fall_behind(call):
+        shift_time(rig.proxy, -DAY)
+        return call.forward()
+
+    rig.proxy.rules[READ["tvm"]] = fall_behind
+    reply = ask_funds(rig, [payer(rig, 1)])
+    assert (reply.status_code, reply.json()["msg"]) == (503, "node_stale")
+
+
 def test_a_reading_that_runs_out_of_time_gives_what_it_has(evm, monkeypatch):
     monkeypatch.setattr("signer.reading.reader.SECONDS_PER_REQUEST", 2)
     rig, release = evm().start(), threading.Event()
