@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import lru_cache
@@ -31,7 +31,8 @@ from merchant.storage.transaction import Transaction
 
 # How long the gateway is given to report a transfer, and a node to see one that was reported.
 REPORTING_SECONDS = CALLBACK_WINDOW
-WITNESSES = 3
+# Among how many payments a transaction is sought that shows how far back a node goes.
+NEARBY_PAYMENTS = 1500
 REMEMBERED_TRANSACTIONS = 256
 
 
@@ -134,7 +135,7 @@ class Examiner:
             return Result.TOO_EARLY, "the node has not seen its transaction yet"
         # An imported payment is older than its record, by nobody knows how much.
         datable = payment.source != "import" and payment.chain_check is not ChainCheck.CONFIRMED
-        if datable and self._remembers(int(plan.chain_id), payment.created_at):
+        if datable and self._remembers(int(plan.chain_id), payment, [payment.tx_hash]):
             return Result.CONTRADICTED, f"{said}, but the chain has no such transaction"
         return Result.UNKNOWN, "the node does not have its transaction, and may not go back so far"
 
@@ -148,7 +149,7 @@ class Examiner:
                 return Result.UNKNOWN, "the signer named no transaction", None
         elif self._context.clock.now() < batch.created_at + REPORTING_SECONDS:
             return Result.TOO_EARLY, "the node has not seen its transaction yet", None
-        elif not self._remembers(int(batch.chain_id), batch.created_at):
+        elif not self._remembers(int(batch.chain_id), batch, hashes):
             detail = "the node does not have its transaction, and may not go back so far"
             return Result.UNKNOWN, detail, None
         return Result.AGREES, "", None  # it was never mined, and so moved nothing
@@ -227,27 +228,31 @@ class Examiner:
         proven = {each.token for each in self._trusted if (each.chain_id, each.currency) == key}
         return address(self._tokens.address_of(plan) or (proven.pop() if len(proven) == 1 else ""))
 
-    def _remembers(self, chain_id: int, time: int) -> bool:
-        """Whether the node has another payment's transaction from that time or before.
+    def _remembers(self, chain_id: int, record: Payment | Batch, missing: Collection[str]) -> bool:
+        """Whether the node has another payment's transaction from before this record was made.
 
         A node that is pruned, or is on another network, also says that it finds nothing.
         """
         columns = tables.payments.c
         on_chain = [id for id, plan in self._plans.items() if int(plan.chain_id) == chain_id]
-        query = (
+        nearby = (
             sa.select(columns.tx_hash)
-            .where(columns.plan_id.in_(on_chain), columns.source != "import", columns.tx_hash != "")
+            .where(columns.plan_id.in_(on_chain), columns.source != "import")
+            .where(columns.tx_hash.not_in(["", *missing]))
             .where(columns.chain_check != ChainCheck.CONTRADICTED)
-            .group_by(columns.tx_hash)
+            .limit(NEARBY_PAYMENTS)
         )
-        when = sa.func.min(columns.created_at)
+        same_moment = f"pay_{record.id.partition('_')[2]}"  # IDs sort by time after their prefix
+        before = nearby.where(columns.id < same_moment).order_by(columns.id.desc())
+        # For a chain's first payment, one just after it has to do.
+        after = nearby.where(columns.id > same_moment, columns.created_at < record.created_at + DAY)
         with self._context.database.read() as tx:
-            before = query.where(columns.created_at <= time).order_by(when.desc())
-            hashes = list(tx.execute(before.limit(WITNESSES + 1)).scalars())
-            if len(hashes) <= 1:  # it is the chain's first, so one just after it has to do
-                after = query.where(columns.created_at.between(time + 1, time + DAY)).order_by(when)
-                hashes += tx.execute(after.limit(WITNESSES)).scalars()
-        return any(self._look_up(chain_id, each).is_final for each in hashes)
+            hashes = tx.execute(before).scalars().all()
+            hashes = hashes or tx.execute(after.order_by(columns.id)).scalars().all()
+        # Ever further off, since its neighbours may be as false as it is.
+        others = list(dict.fromkeys(hashes))
+        witnesses = [*others[:1], *others[1:2], *others[4:5], *others[16:17], *others[-1:]]
+        return any(self._look_up(chain_id, each).is_final for each in witnesses)
 
 
 def _payments_in(tx: Transaction, tx_hash: str) -> list[Payment]:

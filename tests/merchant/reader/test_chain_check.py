@@ -96,6 +96,15 @@ def test_invented_hash_is_contradicted_only_by_a_node_that_has_that_time(world, 
     assert checked(world, payer) == "contradicted"
 
 
+def test_audit_finds_a_whole_run_of_invented_hashes(world, chain, payer, cli):
+    for number in range(7):
+        subscription = world.approved(payer["plan"])
+        world.deliver(world.gateway.charge(key_of(subscription), digest(f"invented {number}")))
+    world.wait(seconds=3600)
+    report = run_audit(cli, code=1)
+    assert (len(report["differences"]), report["unchecked"]) == (7, [])
+
+
 def test_corrected_amount_is_checked_afresh(world, chain):
     subscription = world.approved()
     world.run("bill")
