@@ -88,7 +88,7 @@ def _stack(evm_rpc: str | None, **options: Any) -> "Stack":
 
     # SIGTERM then unwinds as Ctrl-C does, which stops the services and removes their files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    return Stack(evm_node=evm_rpc or "py-evm", **options)
+    return Stack(evm_node=evm_rpc or "py-evm", watch=True, **options)
 
 
 @main.command()

@@ -1,6 +1,9 @@
 """Three months of billing on both chains, told from what the running system reports."""
 
+import textwrap
 from collections.abc import Callable
+from datetime import datetime
+from functools import partial
 
 from sandbox.chains import Billing, Wallet
 from sandbox.errors import SandboxError
@@ -43,11 +46,69 @@ class Demo:
             self._shop.set_balance(family, RUNS_DRY, "0")
             self._shop.unsubscribe(self._subscriptions[family, LEAVES])
         self._shop.settle()
-        self._stack.advance(MONTH)
-        self._heading(f"Another month on, {RUNS_DRY} has run dry and {LEAVES} has unsubscribed")
+        heading = f"Another month on, {RUNS_DRY} has run dry and {LEAVES} has unsubscribed"
+        if self._stack.watch:
+            self._top_up_late(heading)
+        else:
+            self._stack.advance(MONTH)
+            self._heading(heading)
         self._expect_payments_from(STAYS)
         self._tell_states()
+        if self._stack.watch:
+            self._audit()
         return self._compare()
+
+    def _top_up_late(self, heading: str) -> None:
+        """Nobody asks for a retry: the merchant sees the money arrive."""
+        for family in PRICES:
+            self._shop.set_balance(family, STAYS, "4")
+        month_on = self._stack.clock.now() + MONTH
+        due_at = datetime.fromisoformat(self._read("evm", STAYS)["next_payment_at"]).timestamp()
+        self._stack.advance(int(due_at) - 2 * DAY - self._stack.clock.now())
+        self._heading(f"Two days before the next renewal, {STAYS} holds only 4 USDT")
+        for family in PRICES:
+            wait_for(partial(self._warning, family), "the warning of low funds")
+            missing = self._warning(family)["missing_balance"]
+            self._line(family, STAYS, f"warned: {missing} USDT is missing")
+
+        self._stack.advance(month_on - self._stack.clock.now())
+        self._shop.settle()
+        self._heading(heading)
+        for family in PRICES:
+            id = self._subscriptions[family, STAYS]["id"]
+            tries = self._shop.list_all("/payment_intents", subscription_id=id)[0]["attempts"]
+            if {(each["fault"], each["tx_hash"]) for each in tries} != {("balance", None)}:
+                raise SandboxError(f"{STAYS} on {family} was not declined unsent: {tries}")
+            self._line(family, STAYS, "declined on a reading of its wallet, with no transaction")
+
+        self._heading(f"{STAYS} tops up, and is charged with no retry asked for")
+        for family in PRICES:
+            self._shop.set_balance(family, STAYS, "100")
+        wait_for(
+            lambda: all(self._read(family, STAYS)["status"] == "active" for family in PRICES),
+            "the charges after the top-up",
+        )
+
+    def _read(self, family: str, wallet: str) -> Json:
+        return self._shop.get(f"/subscriptions/{self._subscriptions[family, wallet]['id']}")
+
+    def _warning(self, family: str) -> Json:
+        events = self._shop.list_all(
+            "/events", subscription_id=self._subscriptions[family, STAYS]["id"]
+        )
+        low = (each for each in events if each["type"] == "subscription.funds_low")
+        return next((each["data"]["funds"] for each in low), {})
+
+    def _audit(self) -> None:
+        wait_for(
+            lambda: all(p["chain_check"] != "unchecked" for p in self._shop.list_all("/payments")),
+            "each payment to be checked against its transaction",
+        )
+        audit = self._stack.merchant.run("audit")
+        if audit.returncode:
+            raise SandboxError(f"the merchant's audit fails:\n{audit.stdout}{audit.stderr[-300:]}")
+        self._say("\nThe merchant's audit of each transaction's token transfers")
+        self._say(textwrap.indent(audit.stdout.strip(), "  "))
 
     def _tempt_a_second_charge(self) -> None:
         """The gateway's list is stale, so only the merchant stands between it and the contract."""
@@ -78,9 +139,9 @@ class Demo:
                 raise SandboxError(f"{wallet} on {family} paid {len(paid)} times instead of {due}")
 
     def _tell_states(self) -> None:
-        for (family, wallet), subscription in self._subscriptions.items():
+        for family, wallet in self._subscriptions:
             if wallet != STAYS:
-                now = self._shop.get(f"/subscriptions/{subscription['id']}")
+                now = self._read(family, wallet)
                 cause = f"insufficient {now['failure']}" if now["failure"] else None
                 cause = cause or f"authorization {now['authorization']['status']}"
                 self._line(family, wallet, f"not charged: {now['status']}, {cause}")

@@ -58,6 +58,8 @@ class Stack:
     token: Literal["Token", "QuietToken"] = "Token"
     dialect: str = "default"
     signer_kind: str = "paycycle"
+    # Read wallets every two seconds. Beside the vendor's signer, a watch-only `reader` does it.
+    watch: bool = False
     evm_node: str = "py-evm"  # or "anvil", or a development node's URL
     anvil_flags: Sequence[str] = ()
     confirmations: int = 1
@@ -178,12 +180,19 @@ class Stack:
             exits.callback(self.signer.stop)
             self.signer.start()  # first, or the merchant would open with an alert about it
 
+        watching = {"MERCHANT_FUNDS_SECONDS": "2"} if self.watch else {}
+        if self.watch and self.signer_kind == "vendor":
+            self.reader = self._reader(secret)
+            exits.callback(self.reader.stop)
+            self.reader.start()
+            watching["MERCHANT_READER_URL"] = self.reader.url
+
         self.api_token = secrets.token_hex(16)
         ports = [
             self._process_port("merchant"),
             *(free_port() for _ in range(1, self.merchant_count)),
         ]
-        settings = self._merchant_settings(ports[0], signer_url, secret)
+        settings = watching | self._merchant_settings(ports[0], signer_url, secret)
         arguments = [] if self.worker else ["--no-worker"]
         source = self.sources.get("merchant")
         self.merchants = [
@@ -209,16 +218,10 @@ class Stack:
         for family, network in self.networks.items():
             billing, chain = network.billing, network.billing.chain
             table = {
-                "family": family,
-                "rpc_urls": [self._rpc_url(family, chain.url)],
-                "network_id": chain.network_id,
+                **self._reading_table(family),
                 "contract": chain.format(billing.address),
                 "function": reference.CHARGE,
                 "abi": str(reference.load("Billing").abi_path),
-                "token": chain.format(billing.token),
-                **({"confirmations": self.confirmations} if family == "evm" else {}),
-                # A history begins in the past, which the signer would take for a stale node.
-                **({"max_lag_seconds": -self.clock_offset} if self.clock_offset < 0 else {}),
                 **self.signer_chains.get(family, {}),
             }
             if key_uri:
@@ -226,13 +229,40 @@ class Stack:
             else:
                 keys = {network.chain_id: BILLER.key.hex()}
                 settings[f"{family.upper()}_PRIVATE_KEY"] = json.dumps(keys)
-            lines += ["", f"[chains.{network.chain_id}]"]
-            lines += [f"{name} = {_toml(value)}" for name, value in table.items()]
+            lines += _chain_lines(network, table)
         config = self.directory / "signer.toml"
         config.write_text("\n".join(lines) + "\n", encoding="utf-8")
         stem, arguments = self.directory / "signer", ["--config", str(config)]
         port, source = self._process_port("signer"), self.sources.get("signer")
         return Service("signer", stem, port, settings, arguments, source)
+
+    def _reader(self, secret: str) -> Service:
+        lines = []
+        for family, network in self.networks.items():
+            spender = network.billing.chain.format(network.billing.address)
+            table = self._reading_table(family) | {"spender": spender}
+            lines += _chain_lines(network, {**table, **self.signer_chains.get(family, {})})
+        config = self.directory / "reader.toml"
+        config.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        stem, arguments = self.directory / "reader", ["--watch-only", "--config", str(config)]
+        return Service("signer", stem, free_port(), {"SIGNER_SECRET": secret}, arguments)
+
+    def _reading_table(self, family: str) -> dict[str, object]:
+        """What a signer needs to know of a chain, whether it bills there or only reads."""
+        billing = self.networks[family].billing
+        chain = billing.chain
+        table: dict[str, object] = {
+            "family": family,
+            "rpc_urls": [self._rpc_url(family, chain.url)],
+            "network_id": chain.network_id,
+            "token": chain.format(billing.token),
+            **({"confirmations": self.confirmations} if family == "evm" else {}),
+            # A history begins in the past, which the signer would take for a stale node.
+            **({"max_lag_seconds": -self.clock_offset} if self.clock_offset < 0 else {}),
+        }
+        if "signer" not in self.sources:  # an earlier release may not know the key
+            table["multicall"] = chain.format(chain.deploy(reference.load("Multicall").bytecode))
+        return table
 
     def _rpc_url(self, family: str, url: str) -> str | dict[str, str]:
         if family == "tvm" and self.tron_solidity_rpc:
@@ -262,6 +292,11 @@ class Stack:
             ),
             **self.merchant_env,
         }
+
+
+def _chain_lines(network: Network, table: Mapping[str, object]) -> list[str]:
+    pairs = (f"{name} = {_toml(value)}" for name, value in table.items())
+    return ["", f"[chains.{network.chain_id}]", *pairs]
 
 
 def _toml(value: object) -> str:

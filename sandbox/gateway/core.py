@@ -4,7 +4,7 @@ import hashlib
 import secrets
 import threading
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from paycycle.clock import FileClock
 from sandbox.chains import Event
@@ -38,6 +38,8 @@ class Gateway:
         self.links: dict[str, Link] = {}
         self.requests: Counter[str] = Counter()  # signed API calls, by path
         self.lagging = False  # while set, no new block is read and the lists go stale
+        # Replace it to make the gateway misread an event of the chain, or miss it with None.
+        self.distort: Callable[[Event], Event | None] = lambda event: event
         self.lock = threading.RLock()
         self._planning = threading.Lock()
         self._timing = threading.Lock()
@@ -91,7 +93,8 @@ class Gateway:
                 return
             for event in network.billing.events(network.height + 1, final):
                 with self.lock:
-                    self._learn(network, event)
+                    if told := self.distort(event):
+                        self.learn(network, told)
             network.height = final
 
     def notify(
@@ -106,7 +109,7 @@ class Gateway:
         self.links[path] = Link(path, subscription, return_url, self.clock.now() + LINK_SECONDS)
         return self.links[path]
 
-    def _learn(self, network: Network, event: Event) -> None:
+    def learn(self, network: Network, event: Event) -> None:
         subscription, fields = self.subscriptions.get(event.subscription_id), event.fields
         if (
             not subscription

@@ -24,7 +24,7 @@ def bill_three_months(
 ) -> None:
     """A family whose node is not given runs on the sandbox's own."""
     folder.mkdir()
-    stack = Stack(folder=folder / "stack", softhsm=softhsm)
+    stack = Stack(folder=folder / "stack", softhsm=softhsm, watch=True)
     with ExitStack() as exits:
         if geth_program:
             geth = exits.enter_context(run_geth(geth_program, folder / "geth"))

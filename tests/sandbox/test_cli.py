@@ -65,6 +65,9 @@ def test_on_the_unguarded_contract_the_merchant_prevents_the_second_charge():
     assert "still offers 6 paid subscriptions" in account
     assert "charges 0 of them again" in account
     assert account.count("past_due, insufficient balance") == 2
+    assert "wallet-1  warned: 25.99 USDT is missing" in account
+    assert account.count("declined on a reading of its wallet, with no transaction") == 2
+    assert re.search(r"Checked 14 payments and \d+ transactions of ours: 0 differences", account)
     assert len(re.findall(r"USDT  (0x)?[0-9a-f]{64}$", account, re.MULTILINE)) == 14
     assert len(re.findall(r"7 payments, .*: equal", account)) == 2
 
