@@ -115,6 +115,11 @@ class Deck:
                 self._owed[fault], whole = math.modf(self._owed[fault] + rate)
                 self._cards[fault] += int(whole)
 
+    def clear(self) -> None:
+        """Take back the cards that have not been drawn."""
+        with self._lock:
+            self._cards.clear()
+
     def draw(self, *among: Fault) -> Fault | None:
         with self._lock:
             cards = [fault for fault in among for _ in range(self._cards[fault])]

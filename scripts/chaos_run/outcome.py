@@ -11,6 +11,7 @@ from pathlib import Path
 from sandbox.errors import SandboxError
 from scripts.chaos_run.audit import Finding, audit
 from scripts.chaos_run.faults import Fault
+from scripts.chaos_run.lies import Detection
 from scripts.chaos_run.trial import FINAL, Setup, Trial
 
 
@@ -24,12 +25,13 @@ class Outcome:
     faults: dict[Fault, int] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     never_injected: list[Fault] = field(default_factory=list)
+    lies: Detection = field(default_factory=Detection)
     error: str | None = None  # why the run could not be finished
     logs: Path | None = None
 
     @property
     def passed(self) -> bool:
-        return not (self.findings or self.never_injected or self.error)
+        return not (self.findings or self.never_injected or self.lies.mistakes or self.error)
 
 
 def kinds(setup: Setup) -> list[Fault]:
@@ -50,6 +52,8 @@ def run_seed(seed: int, setup: Setup, logs: Path | None) -> Outcome:
         with Trial(seed, setup, folder) as trial:
             evidence = trial.play()
             landed = trial.faults(evidence)
+            if not (audit(evidence) or setup.signer_from):  # an earlier signer may read nothing
+                outcome.lies = trial.tell_lies(evidence)
     except SandboxError as error:
         outcome.error = str(error)
     except Exception:  # the other seeds' results are still wanted

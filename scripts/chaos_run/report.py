@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 
 from scripts.chaos_run.audit import Check
+from scripts.chaos_run.lies import Lie
 from scripts.chaos_run.outcome import Outcome, kinds
 from scripts.chaos_run.trial import Setup
 
@@ -29,6 +30,7 @@ def progress(outcome: Outcome) -> str:
     ]
     if (more := len(outcome.findings) - FINDINGS_SHOWN) > 0:
         lines.append(f"and {more} more findings")
+    lines += outcome.lies.mistakes[:FINDINGS_SHOWN]
     if outcome.never_injected:
         lines.append(f"never injected: {', '.join(outcome.never_injected)}")
     if outcome.error:
@@ -45,7 +47,7 @@ def summary(setup: Setup, outcomes: Sequence[Outcome]) -> str:
         f"{passed} of {len(outcomes)} seeds passed, with {setup.subscriptions} subscriptions"
         f" over {setup.periods} periods and {hosts}."
     )
-    tables = _seeds(outcomes), _faults(setup, outcomes), _checks(outcomes)
+    tables = _seeds(outcomes), _faults(setup, outcomes), _checks(outcomes), _lies(outcomes)
     return "\n\n".join([*tables, verdict])
 
 
@@ -77,6 +79,12 @@ def _faults(setup: Setup, outcomes: Sequence[Outcome]) -> str:
 def _checks(outcomes: Sequence[Outcome]) -> str:
     found = [finding.check for each in outcomes for finding in each.findings]
     return _table(["Audit", "Findings"], ((check, found.count(check)) for check in Check))
+
+
+def _lies(outcomes: Sequence[Outcome]) -> str:
+    rows = [(lie.value, sum(each.lies.planted.get(lie, 0) for each in outcomes)) for lie in Lie]
+    mistakes = sum(len(each.lies.mistakes) for each in outcomes)
+    return _table(["Lie of the gateway", "Count"], [*rows, ("mistakes of `audit`", mistakes)])
 
 
 def _table(heads: Sequence[str], rows: Iterable[Sequence[int | str]]) -> str:

@@ -21,10 +21,11 @@ from scripts.chaos_run.charges import ChargeLog
 from scripts.chaos_run.crashes import Crashes
 from scripts.chaos_run.customers import PERIOD_SECONDS, Customers
 from scripts.chaos_run.decisions import Operator
-from scripts.chaos_run.evidence import Attempt, Books, Evidence
+from scripts.chaos_run.evidence import NEVER, Attempt, Books, Evidence
 from scripts.chaos_run.faults import Deck, Fault
 from scripts.chaos_run.gateway import Answers, Callbacks
 from scripts.chaos_run.journals import Journals
+from scripts.chaos_run.lies import Detection, Lies
 from scripts.chaos_run.proxy import Proxy
 from scripts.postgres import Postgres
 
@@ -138,6 +139,14 @@ class Trial:
             time.sleep(0.4)
         return self._evidence(self._books())  # a charge that is held even now counts as open
 
+    def tell_lies(self, evidence: Evidence) -> Detection:
+        """After the last period, since they would be findings of the run's own audit too."""
+        idle = {stop.subscription for stop in evidence.stops if stop.end is NEVER}
+        idle |= {each.subscription for each in evidence.dry_spells}
+        self._deck.clear()
+        lies = Lies(self.stack, self._customers.ids, self._seed)
+        return lies.play([each for each in evidence.subscriptions if each not in idle], self._check)
+
     def _decide(self) -> bool:
         """Release held charges, once no transaction that carries them can land any more."""
         if not self._operator.nothing_can_land():
@@ -193,6 +202,9 @@ class Trial:
                 "MERCHANT_EVM_BATCH_SIZE": str(BATCH_SIZE),
                 "MERCHANT_TVM_BATCH_SIZE": str(BATCH_SIZE),
                 "MERCHANT_RECONCILE_SECONDS": "1",
+                # A charge that followed a refill at once could fall on either side of a period's
+                # start. Wallets are still read before every charge.
+                "MERCHANT_FUNDS_SECONDS": "86400",
             },
             signer_chains={
                 "evm": node("evm") | {"bump_after_seconds": miners.BUMP_AFTER_SECONDS},

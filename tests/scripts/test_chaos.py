@@ -26,6 +26,7 @@ from scripts.chaos_run.evidence import (
     Stop,
 )
 from scripts.chaos_run.faults import Deck, Fault
+from scripts.chaos_run.lies import Lie
 from scripts.chaos_run.trial import Setup, Trial
 from tests.released.files import RELEASES, unpack_code
 from tests.tools import ROOT, require
@@ -155,6 +156,7 @@ def test_a_short_run_is_clean():
     # One cancel and one pause, either of which may catch its charge in flight.
     assert 78 <= run["charges"] == run["payments"] <= 80
     assert sum(map(bool, run["faults"].values())) >= 15, run["faults"]
+    assert run["lies"] == {"planted": dict.fromkeys(Lie, 1), "mistakes": []}
 
 
 def test_a_double_charge_planted_on_each_chain_fails_the_run(monkeypatch, tmp_path):
