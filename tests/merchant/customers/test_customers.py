@@ -5,6 +5,7 @@ import shutil
 from collections import Counter
 from itertools import count
 
+import pytest
 from hypothesis import Phase, settings
 from hypothesis.stateful import run_state_machine_as_test
 
@@ -28,6 +29,7 @@ def test_rules_give_a_customer_what_was_paid_for_whatever_happens():
     assert reached >= {"trialing", "past_due", "paused", "expired", "credits", "orders", "years"}
 
 
+@pytest.mark.slow
 def test_service_gives_a_customer_what_was_paid_for_whatever_happens(sqlite_template, tmp_path):
     paths = (shutil.copy(sqlite_template, tmp_path / f"{number}.db") for number in count())
     # Shrinking would replay months of billing many times over.
