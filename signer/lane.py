@@ -139,7 +139,11 @@ class Lane:
 
     def is_accepted(self, batch: Batch) -> bool:
         """Whether some node has taken it. Until a broadcast fails, that is assumed."""
-        return batch.error is None or batch.request_id in self._accepted | self.chain.mined()
+        if batch.request_id in self._accepted or batch.request_id in self.chain.mined():
+            return True
+        # The last run may have died before sending it, and this one cannot even try.
+        untried = batch.request_id not in self._sends and Kind.NODE_DOWN in self.alerts.active()
+        return batch.error is None and not untried
 
     def broadcast_faults(self) -> set[Kind]:
         """Why unmined batches could not be sent when that was last tried."""

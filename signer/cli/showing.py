@@ -82,7 +82,7 @@ def _status_from_files(path: Path, env_file: Path | None, password_file: Path | 
 
     loaded, keyring = config.load(path), Keyring(read_env(env_file), password_file)
     chains = []
-    with closing(Journal(loaded.journal if loaded.journal.exists() else None)) as journal:
+    with closing(Journal(None, loaded.journal if loaded.journal.exists() else None)) as journal:
         for chain_id, chain in loaded.chains.items():
             key = keyring.key(chain_id, chain)
             with open_lane(loaded, chain_id, key, journal) as lane:

@@ -11,7 +11,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,10 +46,11 @@ def sole_signer(path: Path) -> Iterator[None]:
 class Store:
     """Safe to share between threads. Nobody asks a node while holding `transaction()`.
 
-    Without a path it is empty and in memory, for commands that sign nothing.
+    Without a path it is in memory, for commands that sign nothing: empty, or a `copy_of` a file.
+    Opening the file itself would migrate it, perhaps under a signer of an earlier release.
     """
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, copy_of: Path | None = None) -> None:
         self._lock = threading.RLock()
         self._path = path
         self.run = 0  # its number in this file, once begun
@@ -67,11 +68,20 @@ class Store:
         except (OSError, sqlite3.Error) as error:
             raise ConfigError(f"cannot open the journal {path}: {error}") from None
         try:
+            if copy_of:
+                self._copy(copy_of)
             self._migrate()
         except BaseException:
             self._db.close()
             raise
         self._db.row_factory = sqlite3.Row
+
+    def _copy(self, path: Path) -> None:
+        try:
+            with closing(sqlite3.connect(path, BUSY_SECONDS)) as source:
+                source.backup(self._db)
+        except sqlite3.Error as error:
+            raise ConfigError(f"cannot open the journal {path}: {error}") from None
 
     def _migrate(self) -> None:
         try:

@@ -25,7 +25,7 @@ from signer.keys import Key, KeyTrouble
 from signer.tron import permissions
 from signer.tron.costs import Cost
 from signer.tron.follower import Follower
-from signer.tron.funding import Funding
+from signer.tron.funding import Funding, Need
 from signer.tron.node import Node
 from signer.tron.replies import Block, Simulation
 from signer.tron.strays import Strays
@@ -120,7 +120,7 @@ class TronChain:
             raise Reverted(self._contract.reverts.reason(simulation.output))
         return simulation
 
-    def prepare(self, pairs: Sequence[Pair]) -> Draft:
+    def prepare(self, pairs: Sequence[Pair], replaces: frozenset[str] = frozenset()) -> Draft:
         head = self._node.head()  # first, so that a URL which is behind simulates nothing
         address, data = self._contract.address, self._contract.call.encode(pairs)
         simulation = self._run(address, data)
@@ -137,7 +137,7 @@ class TronChain:
 
         def afford() -> int:
             nonlocal cost
-            cost = self._funding.afford(means, energy, len(data), len(pairs))
+            cost = self._funding.afford(means, Need(energy, len(data), len(pairs), replaces))
             return cost.burn
 
         def sign(chosen: Sequence[Pair]) -> Transaction:
@@ -168,7 +168,7 @@ class TronChain:
         """None if the batch would no longer go through as it stands."""
         self._reference = None
         try:
-            draft = self.prepare(batch.pairs)
+            draft = self.prepare(batch.pairs, frozenset([batch.request_id]))
             draft.afford()
             return None if draft.failures else draft.sign(batch.pairs)
         except (Reverted, TooHeavy, FewerFit, KeyTrouble):

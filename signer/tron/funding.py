@@ -40,6 +40,13 @@ class Means(NamedTuple):
         return Resources(stakes.energy, stakes.energy_limit, bandwidth, limit, *prices)
 
 
+class Need(NamedTuple):
+    energy: int
+    data_bytes: int
+    items: int
+    replaces: frozenset[str]  # a batch whose expired transaction no longer claims anything
+
+
 class Funding:
     def __init__(
         self,
@@ -84,12 +91,12 @@ class Funding:
         each = self._config.coins(wanted // items)
         raise Trouble(Kind.FEE_CAP, f"one charge needs {each}, which is above max_fee_limit")
 
-    def afford(self, means: Means, energy: int, data_bytes: int, items: int) -> Cost:
+    def afford(self, means: Means, need: Need) -> Cost:
         try:
-            return self._afford(means, energy, data_bytes, items)
+            return self._afford(means, need)
         except (FewerFit, Trouble):
             self._latest = None  # it may be from before a top-up
-        return self._afford(self.current(), energy, data_bytes, items)
+        return self._afford(self.current(), need)
 
     def one_charge(self, means: Means) -> Cost:
         usages = [usage for _, usage in self._history.recent_usage(0, 10)]
@@ -99,13 +106,14 @@ class Funding:
             energy, USUAL_DATA_BYTES, means.prices, means.stakes, means.subsidy, ()
         )
 
-    def _afford(self, means: Means, energy: int, data_bytes: int, items: int) -> Cost:
-        unmined = self._history.unpaid(means.funds)
+    def _afford(self, means: Means, need: Need) -> Cost:
+        energy, data_bytes, _, replaces = need
+        unmined = self._history.unpaid(means.funds._replace(mined=means.funds.mined | replaces))
         likely, worst = (
             costs.cost_of(each, data_bytes, means.prices, means.stakes, means.subsidy, unmined)
             for each in (energy, costs.with_margin(energy, self._config.energy_margin))
         )
-        self._require_energy(worst, means.prices, items)
+        self._require_energy(worst, means.prices, need)
         promised, balance = sum(each.max_cost for each in unmined), means.funds.balance
         if not likely.energy_burn:
             # Staking covers the call, so TRX is not asked for just to back its margin.
@@ -115,11 +123,11 @@ class Funding:
             raise self._no_funds(worst, promised, balance)
         return worst
 
-    def _require_energy(self, cost: Cost, prices: Prices, items: int) -> None:
-        config = self._config
+    def _require_energy(self, cost: Cost, prices: Prices, need: Need) -> None:
+        config, items = self._config, need.items
         if config.max_energy_burn is None or not cost.energy_burn:
             return
-        open_batches = self._history.unpaid(Funds(0, time.time(), frozenset()))
+        open_batches = self._history.unpaid(Funds(0, time.time(), need.replaces))
         burned = self._history.energy_burned(time.time() // DAY * DAY)
         burned += sum(each.terms.get("energy_burn", each.max_cost) for each in open_batches)
         may_burn = max(0, config.units(config.max_energy_burn) - burned)

@@ -9,11 +9,13 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from sqlite_utils import Database
 
 from paycycle.config import ConfigError
 from sandbox.chains import Wallet
 from sandbox.units import DAY
-from tests.signer.anvil import RECEIPT, SEND, null
+from signer.schema import migrations
+from tests.signer.anvil import RECEIPT, SEND, null, swallow
 from tests.signer.commands import operate, run
 from tests.signer.proxy import Http
 from tests.signer.rig import results
@@ -167,3 +169,23 @@ def test_a_tracker_that_hangs_fails_the_health_check(evm, monkeypatch):
     wait_until(lambda: rig.health() == ["tracker_late"])
     release.set()
     wait_until(lambda: rig.health() == [])
+
+
+def test_a_batch_that_cannot_even_be_resent_after_a_restart_counts_as_not_accepted(evm):
+    rig = evm()
+    rig.proxy.rules[SEND] = swallow
+    assert rig.start().bill([1])["accepted"] is True
+    rig.stop()
+    rig.proxy.rules = {"*": lambda call: Http(502)}
+    rig.start().alert("node_down")
+    assert rig.batch()["accepted"] is False
+
+
+def test_reading_the_status_from_files_does_not_migrate_the_journal(evm):
+    rig = evm()
+    rig.configure()
+    with closing(sqlite3.connect("signer.db")) as db:
+        migrations.apply(Database(db), stop_before="add_runs_and_controls")
+    before = Path("signer.db").read_bytes()
+    assert "open batches 0" in run("status --config signer.toml", rig.env()).output
+    assert Path("signer.db").read_bytes() == before

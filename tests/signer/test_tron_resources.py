@@ -118,3 +118,16 @@ def test_status_and_metrics_show_the_resources_and_what_a_charge_costs(tron):
     metrics = rig.request("GET", "/metrics").text
     assert f'signer_charge_energy{{chain="136"}} {cost["energy"]}.0' in metrics
     assert 'signer_bandwidth_limit{chain="136"} 100600.0' in metrics
+
+
+def test_an_expired_transaction_leaves_its_energy_to_the_one_that_replaces_it(tron, tron_clock):
+    rig, node = without_trx(tron)
+    node.stake(rig.biller.address, energy=150_000, bandwidth=PLENTY["bandwidth"])
+    rig.proxy.rules = {
+        "wallet/triggerconstantcontract": lambda call: call.forward() | {"energy_used": 10**5},
+        "wallet/broadcasthex": lambda call: {"result": True},
+    }
+    rig.start().bill([1])
+    tron_clock.seconds += 100
+    wait_until(lambda: len(rig.sent()) == 2 or rig.batch()["state"] != "pending")
+    assert rig.batch()["state"] == "pending"
