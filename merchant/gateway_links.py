@@ -48,10 +48,10 @@ def to_subscribe(
             require_unused(tx, made.gateway_id)
     stale = (
         f"a new link had expired at {iso(made.link.expires_at)};"
-        " see link.expires_at and format.time_zone in the wire profile"
+        " check the clock, and see link.expires_at and format.time_zone in the wire profile"
     )
     problem = stale if made.link.expires_at < now else None
-    context.report(AlertKind.PROFILE_MISMATCH, "expiry of links", problem)
+    context.report(AlertKind.LINK_FAILED, "expiry of links", problem)
     return made
 
 

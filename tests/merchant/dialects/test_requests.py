@@ -96,6 +96,13 @@ def test_link_that_cannot_be_made_is_alerted_until_one_is(world):
     assert world.alerts() == {}
 
 
+def test_link_that_has_already_expired_is_alerted(world, monkeypatch):
+    stale = {"paymentUrl": "/pay", "expireTime": world.clock.time - 3600}
+    monkeypatch.setattr(world.gateway, "_link", lambda path: stale)
+    world.link()
+    assert "format.time_zone" in world.alerts()[AlertKind.LINK_FAILED].message
+
+
 @on_both_databases
 @pytest.mark.parametrize("more", [(), ("an integer for",)])
 def test_gateway_that_repeats_its_ids_gives_each_link_its_own_and_the_customer_is_still_known(
