@@ -108,7 +108,7 @@ class Account:
     grants: list[Grant] = field(default_factory=list)  # oldest first; superseded ones on request
     intents: list[Intent] = field(default_factory=list)  # the latest, and any made since loading
     attempts: list[Attempt] = field(default_factory=list)  # the latest intent's, and any open one
-    payments: list[Payment] = field(default_factory=list)  # loaded on request, with all attempts
+    payments: list[Payment] = field(default_factory=list)  # loaded on request, or in a dispute
     reading: Reading | None = None
     surroundings: Surroundings = field(default_factory=Surroundings)
 

@@ -50,7 +50,8 @@ def load(
         accounts[intent.subscription_id].intents.append(intent)
     for attempt in _attempts(tx, ids, intent_ids, history):
         accounts[attempt.subscription_id].attempts.append(attempt)
-    for payment in tx.find_in(Payment, "subscription_id", ids if history else []):
+    in_dispute = [each.id for each in subscriptions if each.disputed_amount is not None]
+    for payment in tx.find_in(Payment, "subscription_id", ids if history else in_dispute):
         accounts[payment.subscription_id].payments.append(payment)
     grants = tx.find_in(Grant, "subscription_id", ids, null=None if history else "superseded_at")
     for grant in sorted(grants, key=lambda grant: grant.number):

@@ -85,6 +85,15 @@ def test_accepted_short_payment_buys_its_period_and_the_plan_keeps_its_price(wor
     assert world.alerts() == {}
 
 
+def test_pay_call_after_a_short_payment_charges_the_period_again(world):
+    subscription = charged(world, SHORT)
+    pay(world, subscription)
+    world.collect()
+    assert access(world, subscription) == "2027-02-15"
+    assert AlertKind.PRICE_MISMATCH not in world.alerts()
+    assert [bool(each["payment_intent_id"]) for each in world.history("payments")] == [False, True]
+
+
 def test_after_an_accepted_overpayment_the_next_charge_needs_approval(world):
     subscription = charged(world, TENFOLD)
     accept_payment(world)
