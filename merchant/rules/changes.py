@@ -7,6 +7,7 @@ from merchant.rules import dunning, grants, money, quotas, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, Period
 from merchant.rules.errors import InvalidValue, NotAllowed
+from merchant.rules.ids import is_newer
 from merchant.rules.records import (
     Authorization,
     AuthorizationStatus,
@@ -55,6 +56,18 @@ def terms(account: Account, plan: Plan, change: Change) -> Terms:
     return Terms(None, 0, seconds, _unused_value(account, old), old)
 
 
+def change_of(account: Account, link: Authorization) -> Change:
+    """What approving the link does. It forfeits no payment that was booked after it was made."""
+    if link.last_tx_hash is not None:
+        return Change.RETAIN_RENEWAL_TIME  # it was charged while it waited to take over
+    last = grants.last(account)
+    paid_since = last and last.source is Source.PAYMENT and is_newer(last.id, link.id)
+    if link.change is not Change.BILL_NOW or not paid_since:
+        return link.change
+    can_credit = _same_currency(account.plans[link.plan_id], grants.last_plan(account))
+    return Change.PRO_RATA_CREDIT if can_credit else Change.RETAIN_RENEWAL_TIME
+
+
 def take_over(account: Account, successor: Authorization) -> None:
     """The caller makes sure that no charge is in flight on the old authorization."""
     subscription = account.subscription
@@ -63,10 +76,7 @@ def take_over(account: Account, successor: Authorization) -> None:
             other.status = AuthorizationStatus.REPLACED
     subscription.authorization_id = successor.id
     if successor.plan_id != subscription.plan_id:
-        # If it was charged while it waited to take over, that time must not be billed again.
-        was_charged = successor.last_tx_hash is not None
-        change = Change.RETAIN_RENEWAL_TIME if was_charged else successor.change
-        _change_plan(account, account.plans[successor.plan_id], change)
+        _change_plan(account, account.plans[successor.plan_id], change_of(account, successor))
     dunning.retry_now(subscription)
     if subscription.status is not Status.PENDING:
         account.emit("subscription.updated")

@@ -13,3 +13,8 @@ def new_id(prefix: str) -> str:
     with _lock:
         _last = microseconds = max(_last + 1, time.time_ns() // 1000)
     return f"{prefix}_{microseconds:014x}{secrets.token_hex(6)}"
+
+
+def is_newer(one: str, other: str) -> bool:
+    """Whether the first was made after the second, whatever their prefixes."""
+    return one.partition("_")[2] > other.partition("_")[2]

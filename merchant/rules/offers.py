@@ -40,7 +40,7 @@ def open_offer(account: Account) -> Offer | None:
         is_open = can_be_approved(link, account.now) and not account.is_outdated(link)
         if is_open and link.plan_id != account.plan.id and outranks(link, in_use):
             plan = account.plans[link.plan_id]
-            return Offer(link, plan, changes.terms(account, plan, link.change))
+            return Offer(link, plan, changes.terms(account, plan, changes.change_of(account, link)))
     return None
 
 

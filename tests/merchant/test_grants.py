@@ -82,6 +82,23 @@ def test_preview_shows_what_is_forfeited(world, option, seconds, amount):
     assert preview["change"]["forfeited"] == forfeited
 
 
+@pytest.mark.parametrize("in_flight", [True, False])
+@pytest.mark.parametrize(("currency", "features"), [("USDT", ["new"]), ("USDC", ["old"])])
+def test_renewal_that_lands_during_a_change_is_not_forfeited(world, in_flight, currency, features):
+    subscription = world.active(world.plan(features=["old"]))
+    world.go_to("2027-02-15")
+    world.run("bill")
+    world.act(subscription, "items", plan_id=world.plan(currency=currency, features=["new"])["id"])
+    if not in_flight:
+        world.collect()
+    approve_newest_link(world)
+    world.collect()
+    world.collect()
+    now = world.read(subscription)
+    assert (now["features"], now["next_payment_at"]) == (features, "2027-03-15T00:00:00Z")
+    assert world.gateway.charges == [key_of(subscription)] * 2
+
+
 # The wait
 
 

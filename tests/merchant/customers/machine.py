@@ -61,6 +61,7 @@ class Customer(RuleBasedStateMachine):
         self.mail = []  # news that is on its way
         self.wallet_trouble = None  # why charges fail at present
         self.credited = set()  # the gateway IDs of links that credit unused time
+        self.forfeiting = {}  # each subscription's links that would forfeit it, but for a renewal
         self.excused = set()  # subscriptions that have failed or stopped since they last paid
         self.served = set()  # those that have had access
         self.ledgers, self.payments, self.mirror = {}, set(), Mirror()
@@ -101,6 +102,8 @@ class Customer(RuleBasedStateMachine):
             if self.ask(subscription, "items", plan_id=others[plan % 2], **change):
                 key = max(self.gateway.rows)
                 self.credited |= {key} if "pro_rata_credit" in change else set()
+                if not change:
+                    self.forfeiting.setdefault(subscription["id"], set()).add(key)
                 self.send(self.gateway.approve(key), late=late)
 
     @subscribed
@@ -279,6 +282,8 @@ class Customer(RuleBasedStateMachine):
             ledger.try_out(was, now)
         for payment in payments:
             ledger.pay(self.plans[payment["plan_id"]], now)
+            if payment["plan_id"] == was["id"]:
+                self.credited |= self.forfeiting.pop(subscription["id"], set())
         if was is not plan and key_of(subscription) in self.credited:
             ledger.credit(plan, now)
             self.reached["credits"] += 1
