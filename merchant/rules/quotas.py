@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
+from math import ceil
 from typing import NamedTuple
 
 from merchant.rules import grants, schedule
@@ -68,9 +69,14 @@ def changing_grants(account: Account) -> Iterator[None]:
     yield
     if before is None or before.grant is grants.at(account, now):
         return
-    if not was_waiting:
-        _report(account, before, quantity, now)
-    set_used(account, quantity if was_waiting else 0)
+    after = total(account)
+    if was_waiting and (after is None or (before.total is not None and before.total <= after)):
+        set_used(account, quantity)
+        return
+    _report(account, before, quantity, now)
+    # A smaller quota is charged the same share of itself as was used of the wait's.
+    share = Fraction(quantity, before.total) if was_waiting and before.total else 0
+    set_used(account, ceil(min(share, _WHOLE) * (after or 0)))
 
 
 def overage_due_at(account: Account) -> int | None:

@@ -139,6 +139,24 @@ def test_usage_in_the_wait_counts_against_the_period_that_is_then_paid(world):
     assert quota(world, subscription) == {"total": 10, "used": 7, "remaining": 3}
 
 
+@pytest.mark.parametrize(
+    ("old", "quantity", "used", "overage"),
+    [(10_000, 500, 5, []), (10_000, 10_007, 100, [7]), (None, 500, 0, []), (50, 40, 40, [])],
+)
+def test_usage_in_the_wait_counts_by_its_share_against_a_smaller_plan(
+    world, old, quantity, used, overage
+):
+    subscription = world.active(world.plan(quota=old, over_quota="allow"))
+    change(world, subscription, world.plan(quota=100, over_quota="allow"), retain_renewal_time=True)
+    world.go_to("2027-02-15")
+    world.act(subscription, "usage", quantity=quantity)
+    world.collect()
+    assert quota(world, subscription)["used"] == used
+    world.go_to("2027-03-15")
+    reported = world.history("events", type="subscription.overage")
+    assert [each["data"]["overage"]["quantity"] for each in reported] == overage
+
+
 def test_declined_upgrade_gets_a_fresh_try_and_dunning_when_the_paid_time_ends(world):
     subscription = world.active()
     world.wait(days=1)
