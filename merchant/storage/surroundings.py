@@ -27,9 +27,10 @@ class StoredSurroundings(Surroundings):
         ]
 
     def had_trial(self, subscription: Subscription, plan: Plan, wallet: str | None) -> bool:
-        if any(other.trial_key == plan.product_key for other in self._others(subscription)):
+        tried = {other.trial_key for other in self._others(subscription) if other.trial_key}
+        if tried and tried & self._trial_keys(plan):
             return True
-        return wallet is not None and self._wallet_had_trial(wallet.lower(), plan.product_key)
+        return wallet is not None and self._wallet_had_trial(wallet.lower(), self._trial_keys(plan))
 
     def last_charged_batch(self, plan: Plan, before: str | None) -> str | None:
         key = str(plan.chain_id), before
@@ -50,9 +51,14 @@ class StoredSurroundings(Surroundings):
         own = self._by_customer[subscription.customer_id]
         return [other for other in own if other.id != subscription.id]
 
-    def _wallet_had_trial(self, wallet: str, product_key: str) -> bool:
+    def _trial_keys(self, plan: Plan) -> set[str]:
+        """A trial from before a plan was put in its product is recorded under the plan's ID."""
+        key = plan.product_key
+        return {key, *(id for id, product in self._products.items() if product == key)}
+
+    def _wallet_had_trial(self, wallet: str, keys: set[str]) -> bool:
         if any(
-            each.subscription.trial_key == product_key
+            each.subscription.trial_key in keys
             and (each.authorization.wallet or "").lower() == wallet
             for each in self._accounts.values()
         ):
@@ -65,7 +71,7 @@ class StoredSurroundings(Surroundings):
             .join(authorizations, authorizations.c.subscription_id == subscriptions.c.id)
             .where(sa.func.lower(authorizations.c.wallet) == wallet)
             .where(authorizations.c.approved_at.is_not(None))
-            .where(subscriptions.c.trial_key == product_key)
+            .where(subscriptions.c.trial_key.in_(keys))
         )
         return self._tx.execute(query.limit(1)).first() is not None
 

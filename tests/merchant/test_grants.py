@@ -235,6 +235,15 @@ def test_plan_can_give_one_trial_to_each_wallet(world, limited, second, together
     assert list(map(world.status, links)) == ["trialing", second, "trialing"]
 
 
+def test_putting_a_plan_in_a_product_gives_no_second_trial(world):
+    plan, product = world.plan(trial_days=7), world.post("/products", name="Reports")["id"]
+    first = world.approved(plan)
+    world.act(first, "cancel", immediately=True)
+    world.call("PATCH", f"/plans/{plan['id']}", {"product_id": product})
+    for each in (plan, world.plan(trial_days=7, product_id=product)):
+        assert world.approved(each, customer_id=first["customer_id"])["status"] == "pending"
+
+
 @pytest.mark.parametrize(
     ("terms", "renewals"),
     [
