@@ -11,8 +11,13 @@ from merchant.storage.transaction import Transaction
 
 def accept_payment(tx: Transaction, id: str, now: int) -> Payment:
     """It pays for its period, whatever its amount. The plan keeps its price."""
-    subscription_id = tx.require(Payment, id).subscription_id
-    with accounts.changing(tx, [subscription_id], now, history=True) as (account,):
+    stored = tx.require(Payment, id)
+    plan = tx.require(Plan, stored.plan_id, lock=True)
+    if stored.disputed and stored.amount > plan.amount and plan.id in queries.held_plans(tx):
+        # The plan's hold ends here, and the gateway would charge everyone else as much.
+        _wake_subscriptions(tx, plan, now)
+        _require_approvals(tx, plan)
+    with accounts.changing(tx, [stored.subscription_id], now, history=True) as (account,):
         payment = next(each for each in account.payments if each.id == id)
         payments.accept(account, payment)
     return payment
@@ -28,8 +33,7 @@ def accept_price(tx: Transaction, plan_id: str, amount: str, now: int) -> Plan:
         raise InvalidValue("amount", "no payment of that amount on this plan waits for a decision")
     _wake_subscriptions(tx, plan, now)
     if price > plan.amount:
-        links = tables.authorizations
-        tx.execute(links.update().where(links.c.plan_id == plan.id).values(needs_approval=True))
+        _require_approvals(tx, plan)
     plan.amount = price
     _accept_all(tx, plan, [each for each in disputed if each.amount == price], now)
     return plan
@@ -51,6 +55,11 @@ def _disputed(tx: Transaction, plan: Plan) -> list[Payment]:
 def _wake_subscriptions(tx: Transaction, plan: Plan, now: int) -> None:
     columns = tables.subscriptions.c
     accounts.wake(tx, now, columns.plan_id == plan.id, columns.status.in_(states.LIVE))
+
+
+def _require_approvals(tx: Transaction, plan: Plan) -> None:
+    links = tables.authorizations
+    tx.execute(links.update().where(links.c.plan_id == plan.id).values(needs_approval=True))
 
 
 def _accept_all(tx: Transaction, plan: Plan, chosen: list[Payment], now: int) -> None:

@@ -92,6 +92,10 @@ class Surroundings:
         """The ID of the latest batch in which a charge succeeded on the plan's chain."""
         return None
 
+    def last_reported_amount(self, plan: Plan) -> int:
+        """What the gateway last said that it charged anyone for the plan, or else zero."""
+        return 0
+
     def is_held(self, plan: Plan) -> bool:
         """Whether the gateway has charged another price for the plan, and never the plan's own."""
         return False

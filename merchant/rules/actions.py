@@ -152,7 +152,8 @@ def customer_can_pay(account: Account) -> bool:
 
 
 def pay_for_customer(account: Account, intent_id: str, amount_shown: str) -> None:
-    if not customer_can_pay(account) or amount_shown != str(account.plan.amount):
+    held = schedule.held_intent(account)
+    if not (held and customer_can_pay(account)) or amount_shown != str(held.amount):
         raise NotAllowed("invalid_state", "this payment no longer waits for your approval")
     pay(account, intent_id)
 

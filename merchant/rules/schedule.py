@@ -151,6 +151,9 @@ def ready_intent(account: Account) -> Intent:
     """Open the intent for what is due, or hold it if it needs an explicit pay call."""
     intent = wanted_intent(account)
     held = reason_to_hold(account, intent)
+    if held is Hold.HIGHER_PRICE:
+        # Whoever approves it is told what it will cost, even if the plan has kept its price.
+        intent.amount = max(intent.amount, account.surroundings.last_reported_amount(account.plan))
     if held and intent.status is not IntentStatus.REQUIRES_ACTION:
         intent.status = IntentStatus.REQUIRES_ACTION
         account.emit("payment_intent.requires_action", intent)

@@ -6,9 +6,9 @@ from functools import cached_property
 import sqlalchemy as sa
 
 from merchant.rules.account import Account, Surroundings
-from merchant.rules.records import AttemptStatus, Plan, Subscription
+from merchant.rules.records import AttemptStatus, Payment, Plan, Subscription
 from merchant.storage import queries
-from merchant.storage.tables import attempts, authorizations, batches, subscriptions
+from merchant.storage.tables import attempts, authorizations, batches, payments, subscriptions
 from merchant.storage.transaction import Transaction
 
 
@@ -18,6 +18,7 @@ class StoredSurroundings(Surroundings):
     def __init__(self, tx: Transaction, accounts: dict[str, Account], *, writing: bool) -> None:
         self._tx, self._accounts, self._writing = tx, accounts, writing
         self._charged: dict[tuple[str, str | None], str | None] = {}
+        self._reported: dict[str, int] = {}
 
     def siblings(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
         return [
@@ -43,6 +44,13 @@ class StoredSurroundings(Surroundings):
             latest = query.order_by(batches.c.id.desc()).limit(1)
             self._charged[key] = self._tx.execute(latest).scalar()
         return self._charged[key]
+
+    def last_reported_amount(self, plan: Plan) -> int:
+        if plan.id not in self._reported:
+            reported = payments.c.plan_id == plan.id, payments.c.source == "callback"
+            latest = self._tx.find(Payment, *reported, order_by=[payments.c.id.desc()], limit=1)
+            self._reported[plan.id] = latest[0].amount if latest else 0
+        return self._reported[plan.id]
 
     def is_held(self, plan: Plan) -> bool:
         return plan.id in self._held_plans

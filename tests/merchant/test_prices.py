@@ -103,6 +103,20 @@ def test_after_an_accepted_overpayment_the_next_charge_needs_approval(world):
     assert renew(world, "2027-02-15", PRICE) == [key_of(subscription)]
 
 
+@pytest.mark.parametrize("paid_before", [False, True])
+def test_accepting_one_overpayment_overcharges_nobody_else_on_a_held_plan(world, paid_before):
+    plan = world.plan()
+    if paid_before:
+        world.active(plan)
+    charged(world, TENFOLD, plan)
+    other = world.approved(plan, auto_pay_limit="30")
+    accept_payment(world)
+    assert renew(world, "2027-01-15", PRICE) == ([key_of(other)] if paid_before else [])
+    intent = world.history("payment_intents", other)[-1]
+    expected = ("succeeded", "29.99") if paid_before else ("requires_action", "299.90")
+    assert (intent["status"], intent["amount"]) == expected
+
+
 @on_both_databases
 def test_accepting_a_lower_price_lets_short_payments_buy_their_periods(world):
     plan = world.plan(amount="49.50", trial_days=7)
