@@ -45,7 +45,7 @@ def draft_subscription(context: Context, new: inputs.NewSubscription) -> Draft:
         plan_id=plan.id,
         authorization_id="",
         anchor=new.billing_cycle_anchor,
-        duplicate_known=new.given().get("if_subscribed") == "allow",
+        duplicate_allowed=new.given().get("if_subscribed") == "allow",
         created_at=now,
     )
     account = Account(now=now, subscription=subscription, plans={plan.id: plan})

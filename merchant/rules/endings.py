@@ -66,4 +66,4 @@ def _stop(account: Account) -> None:
     if account.subscription.overdue_for is not None:
         account.solve(AlertKind.RENEWAL_OVERDUE)
     if account.subscription.due_at is not None:
-        account.solve(AlertKind.DUPLICATE_SUBSCRIPTION, subject=duplicates.subject(account))
+        duplicates.stopped(account)

@@ -229,7 +229,8 @@ class Subscription:
     doubt_batch_id: str | None = None
 
     disputed_amount: int | None = None  # of a payment on this plan that awaits a decision
-    duplicate_known: bool = False  # it was allowed beside another, or has been alerted as one
+    duplicate_known: bool = False  # it has been alerted as billed beside another
+    duplicate_allowed: bool = False  # it was asked for with an explicit `if_subscribed: "allow"`
     auto_pay_limit: int | None = None
     platform_fee_amount: int | None = None
     quota_used: int = 0

@@ -136,6 +136,7 @@ subscriptions = Table(
     Column("doubt_batch_id", Text),
     Column("disputed_amount", Units),
     _required("duplicate_known", Boolean),
+    _required("duplicate_allowed", Boolean),
     Column("auto_pay_limit", Units),
     Column("platform_fee_amount", Units),
     _required("quota_used", BigInteger),

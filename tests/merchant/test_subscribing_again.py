@@ -104,6 +104,26 @@ def test_two_that_are_billed_side_by_side_are_alerted_until_one_stops(world):
     assert not world.alerts()
 
 
+def test_alert_stays_while_two_of_three_are_still_billed(world):
+    first = world.active()
+    second, third = (world.active(first["plan"], customer_id=first["customer_id"]) for _ in "ab")
+    world.act(third, "cancel", immediately=True)
+    world.wait(days=1)
+    assert second["id"] in world.alerts()[AlertKind.DUPLICATE_SUBSCRIPTION].message
+    world.act(second, "cancel")
+    assert not world.alerts()
+
+
+@pytest.mark.parametrize("position", [0, 1])
+@pytest.mark.parametrize("fields", [{"if_subscribed": "allow"}, {}])
+def test_alert_returns_when_the_cancel_that_closed_it_is_undone(world, position, fields):
+    first = world.active()
+    both = first, world.active(first["plan"], customer_id=first["customer_id"], **fields)
+    world.act(both[position], "cancel")
+    world.act(both[position], "reactivate")
+    assert list(world.alerts()) == ([] if fields else [AlertKind.DUPLICATE_SUBSCRIPTION])
+
+
 def test_reactivating_beside_a_newer_subscription_is_alerted(world):
     first = world.active()
     world.act(first, "cancel")
