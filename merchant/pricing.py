@@ -17,8 +17,7 @@ def accept_payment(tx: Transaction, id: str, now: int) -> Payment:
         # The plan's hold ends here, and the gateway would charge everyone else as much.
         _wake_subscriptions(tx, plan, now)
         _require_approvals(tx, plan)
-    with accounts.changing(tx, [stored.subscription_id], now, history=True) as (account,):
-        payment = next(each for each in account.payments if each.id == id)
+    with accounts.changing_payment(tx, id, now) as (account, payment):
         payments.accept(account, payment)
     return payment
 

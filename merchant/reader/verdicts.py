@@ -52,9 +52,7 @@ def of_batch(tx: Transaction, batch_id: str, findings: Sequence[Finding], now: i
 
 
 def void_payment(tx: Transaction, id: str, now: int) -> Payment:
-    subscription_id = tx.require(Payment, id).subscription_id
-    with accounts.changing(tx, [subscription_id], now, history=True) as (account,):
-        payment = next(each for each in account.payments if each.id == id)
+    with accounts.changing_payment(tx, id, now) as (account, payment):
         voiding.void(account, payment)
     return payment
 

@@ -102,6 +102,13 @@ def changing_one(tx: Transaction, id: str, now: int) -> Iterator[Account]:
         yield accounts[0]
 
 
+@contextmanager
+def changing_payment(tx: Transaction, id: str, now: int) -> Iterator[tuple[Account, Payment]]:
+    """A payment, in its account with the whole history."""
+    with changing(tx, [tx.require(Payment, id).subscription_id], now, history=True) as (account,):
+        yield account, next(each for each in account.payments if each.id == id)
+
+
 def insert(tx: Transaction, accounts: Sequence[Account]) -> None:
     tx.add(*(account.subscription for account in accounts))
     _save(tx, accounts, set())
