@@ -87,6 +87,8 @@ class _History:
         cycle = self.attempts[-1].cycle if self.attempts else None
         time, earlier = row.next_pay_time, self.authorization.next_pay_time
         unsettled = [each for each in self.attempts if each.cycle == cycle and _may_land(each)]
+        if cycle is None and not self.payments:
+            cycle = self.now  # a gateway may show no time until the first payment
         if not (cycle and unsettled) or (self.authorization.charged_until or 0) > cycle:
             return Evidence()
         attempt = unsettled[-1]

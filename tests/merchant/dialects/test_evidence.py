@@ -264,3 +264,28 @@ def test_text_id_is_not_sent_to_paycycle_s_signer(world):
     world.run("callbacks", "bill")
     assert "use the vendor's signer" in world.alerts()[AlertKind.NOT_BILLED].message
     assert world.signer.sent == []
+
+
+@pytest.mark.parametrize("interval", ["month", None])
+def test_first_time_that_appears_settles_a_charge_that_had_none(world, interval):
+    speaker = speak(world, HASHLESS)
+    subscription = world.link(world.plan(interval_unit=interval))
+    world.gateway.approve(key_of(subscription))
+    world.gateway.rows[key_of(subscription)]["nextPayTime"] = 0
+    world.run("reconcile", "bill", "reconcile")
+    assert (len(world.signer.sent), world.history("payments")) == (1, [])
+    settle(world, speaker)
+    assert (world.status(subscription), len(world.history("payments"))) == ("active", 1)
+
+
+def test_first_time_that_appears_and_is_still_due_settles_nothing(world):
+    speak(world, HASHLESS)
+    subscription = world.link()
+    world.gateway.approve(key_of(subscription))
+    row = world.gateway.rows[key_of(subscription)]
+    row["nextPayTime"] = 0
+    world.run("reconcile", "bill")
+    world.wait(days=3)
+    row["nextPayTime"] = world.clock.time
+    world.run("reconcile")
+    assert (len(world.signer.sent), world.history("payments")) == (1, [])
