@@ -56,12 +56,15 @@ def report(context: Context, reasons: Mapping[str, str]) -> None:
 
 def _moved_by_itself(context: Context, ours: Due, next_pay_time: int, now: int) -> str | None:
     """It may have been charged without us, and a row with no hash cannot prove that."""
-    shows_hash = context.profile.name_in("subscriptions", "row.tx_hash")
+    has_name = context.profile.name_in("subscriptions", "row.tx_hash")
+    shows_hash = has_name and not context.profile["format.rows_may_lack_hash"]
     if ours.charged_until is None and shows_hash:
         return None  # its first payment may simply be due later
     if next_pay_time <= max(now, ours.charged_until or 0) + evidence.slack(ours.plan):
         return None
+    is_a_guess = has_name and ours.charged_until is None
     return (
         f"its next pay time has moved to {iso(next_pay_time)} with no charge that we know of;"
         " look it up in the gateway's console, and see row.tx_hash"
+        f"{' and format.rows_may_lack_hash' if is_a_guess else ''}"
     )

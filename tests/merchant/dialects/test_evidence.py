@@ -4,7 +4,7 @@ import pytest
 
 from merchant.rules.alerts import AlertKind
 from tests.merchant.dialects.quirks import named
-from tests.merchant.dialects.speaker import Speaker, profile_for
+from tests.merchant.dialects.speaker import INIT, Speaker, profile_for
 from tests.merchant.stubs import DAY, PRICE, digest
 from tests.merchant.world import key_of, on_both_databases
 
@@ -289,3 +289,15 @@ def test_first_time_that_appears_and_is_still_due_settles_nothing(world):
     row["nextPayTime"] = world.clock.time
     world.run("reconcile")
     assert (len(world.signer.sent), world.history("payments")) == (1, [])
+
+
+@pytest.mark.parametrize("guarded", [False, True])
+def test_pull_at_approval_is_not_billed_again_where_a_missing_hash_reads_as_null(world, guarded):
+    speaker = Speaker(world, named(HASHLESS), INIT)
+    world.gateway.guarded = guarded
+    subscription = world.link()
+    speaker.approve(key_of(subscription))
+    world.gateway.charge(key_of(subscription))
+    world.run()
+    assert world.signer.sent == []
+    assert "row.tx_hash" in world.alerts()[AlertKind.NOT_BILLED].message
