@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from merchant.rules.account import Account
 from merchant.rules.calendar import HOUR
-from merchant.rules.facts import Charge, Report
+from merchant.rules.facts import Charge, Failure, Report
 from merchant.rules.records import (
     Attempt,
     AttemptStatus,
@@ -41,6 +41,24 @@ def weigh(account: Account, authorization: Authorization, report: Report) -> Evi
     if report.listed:
         return history.row(report, report.charge)
     return history.callback(report.charge, report.received_at or account.now)
+
+
+def contradicted(
+    account: Account, authorization: Authorization, failure: Failure, received_at: int
+) -> Payment | None:
+    """The payment that only the list has shown, if this failure can be of no other charge."""
+    history = _History(account, authorization)
+    before = [each for each in history.attempts if each.created_at <= received_at]
+    if not before or before[-1].status is not AttemptStatus.SUCCEEDED:
+        return None
+    attempt = before[-1]
+    if failure.tx_hash:
+        is_its_own = failure.tx_hash in attempt.tx_hashes[-1:]
+    else:
+        is_its_own = all(each.status is AttemptStatus.SUCCEEDED for each in before[-2:])
+    booked = (each for each in history.payments if each.intent_id == attempt.intent_id)
+    unconfirmed = (each for each in booked if each.source == "poll" and each.voided_at is None)
+    return next(unconfirmed, None) if is_its_own else None
 
 
 class _History:

@@ -87,6 +87,12 @@ def apply(account: Account, report: Report) -> bool:
         authorization.next_pay_time = max(report.next_pay_time, authorization.charged_until or 0)
     timeline.advance(account)
     failure, received_at = report.failure, report.received_at or account.now
+    if failure and (paid := evidence.contradicted(account, authorization, failure, received_at)):
+        problem = (
+            f"payment {paid.id} was booked from the list, but a callback says that the charge"
+            " failed; look it up on the chain, and see row.tx_hash and row.next_pay_time"
+        )
+        account.alert(AlertKind.PROFILE_MISMATCH, problem, subject=paid.id)
     return not failure or attempts.note_failure(account, authorization, failure, received_at)
 
 

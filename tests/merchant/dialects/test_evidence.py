@@ -301,3 +301,30 @@ def test_pull_at_approval_is_not_billed_again_where_a_missing_hash_reads_as_null
     world.run()
     assert world.signer.sent == []
     assert "row.tx_hash" in world.alerts()[AlertKind.NOT_BILLED].message
+
+
+@pytest.mark.parametrize("names_hash", [True, False])
+def test_failure_of_a_charge_that_the_list_showed_as_paid_is_alerted(world, names_hash):
+    speaker = speak(world, HASHLESS)
+    subscription = billed(world, speaker)
+    id, tx_hash = key_of(subscription), world.signer.pending[0]["txHash"]
+    world.gateway.rows[id]["nextPayTime"] += 30 * DAY  # this gateway moves it on a failure too
+    world.run("reconcile")
+    world.deliver(world.gateway.decline(id, tx_hash if names_hash else None, "no balance"))
+    world.run()
+    (payment,) = world.history("payments")
+    message = world.alerts()[AlertKind.PROFILE_MISMATCH].message
+    assert (payment["id"] in message, "row.next_pay_time" in message) == (True, True)
+
+
+def test_late_failure_of_an_earlier_try_contradicts_no_payment(world):
+    speaker = speak(world, HASHLESS)
+    subscription = billed(world, speaker)
+    world.signer.pending.clear()
+    world.deliver(failure := failure_without_hash(world, subscription))
+    world.run("tracking")
+    world.act(subscription, "retry")
+    world.run("bill")
+    settle(world, speaker)
+    world.deliver(failure)
+    assert (world.status(subscription), world.alerts()) == ("active", {})
