@@ -3,7 +3,8 @@
 import logging
 
 from flask import Blueprint, Response, request
-from werkzeug.exceptions import Unauthorized
+from sqlalchemy.exc import DBAPIError
+from werkzeug.exceptions import ServiceUnavailable, Unauthorized
 
 from merchant.api.blueprint import read_body
 from merchant.context import Context
@@ -11,7 +12,9 @@ from merchant.gateway.signatures import Verifier
 from merchant.metrics import Metrics
 from merchant.rules.alerts import AlertKind
 from merchant.settings import CALLBACK_PATH
-from merchant.storage.inbox import Inbox
+from merchant.storage.database import describe
+from merchant.storage.inbox import Inbox, note_refusal
+from merchant.storage.outages import is_outage
 from paycycle import xpay
 
 log = logging.getLogger(__name__)
@@ -40,7 +43,7 @@ def callback_blueprint(context: Context, metrics: Metrics) -> Blueprint:
                 problem = f"the gateway's callbacks are refused, and would verify with {line}"
                 context.report(AlertKind.PROFILE_MISMATCH, "callback signature", problem)
             raise Unauthorized(str(error)) from None
-        inbox.store(body, context.clock.now())
+        _store(context, inbox, body)
         if may_have_alert:
             may_have_alert = False
             context.report(AlertKind.PROFILE_MISMATCH, "callback signature", None)
@@ -48,3 +51,16 @@ def callback_blueprint(context: Context, metrics: Metrics) -> Blueprint:
         return Response("success", mimetype="text/plain")
 
     return blueprint
+
+
+def _store(context: Context, inbox: Inbox, body: bytes) -> None:
+    now = context.clock.now()
+    try:
+        inbox.store(body, now)
+    except DBAPIError as error:
+        if is_outage(error):
+            raise
+        log.error("the database refused a callback: %s", describe(error))
+        with context.database.write() as tx:
+            note_refusal(tx, body, now)
+        raise ServiceUnavailable("the callback could not be stored; send it again") from None

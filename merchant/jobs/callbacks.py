@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from merchant.context import Context
 from merchant.gateway import wire
 from merchant.gateway.errors import GatewayError, WireError
-from merchant.jobs import reconciliation
+from merchant.jobs import reconciliation, set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules import evidence, reports
 from merchant.rules.account import Account
@@ -20,7 +20,7 @@ from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import HOUR
 from merchant.rules.facts import Report
 from merchant.rules.records import Authorization, Batch, BatchStatus, GatewayId
-from merchant.storage import accounts, alerts
+from merchant.storage import accounts, alerts, inbox
 from merchant.storage.records import Callback
 from merchant.storage.tables import batches, callbacks
 from merchant.storage.transaction import Transaction
@@ -51,6 +51,8 @@ def apply_callbacks(context: Context, turn: Turn) -> None:
     with context.database.read() as tx:
         due = callbacks.c.retry_at <= (math.inf if turn.forced else time.time())
         ids = sorted(tx.execute(sa.select(callbacks.c.id).where(due)).scalars())
+    resting = set_aside.resting(turn)
+    ids = [id for id in ids if str(id) not in resting]
     doubts = _Doubts(patient=not turn.forced)
     _apply_all(context, turn, ids, doubts)
     if doubts.gateway_ids and _read_rows(context, turn, doubts.gateway_ids.values()):
@@ -59,8 +61,10 @@ def apply_callbacks(context: Context, turn: Turn) -> None:
 
 
 def _apply_all(context: Context, turn: Turn, ids: list[int], doubts: _Doubts) -> None:
+    for id in ids:
+        turn.resting.pop(str(id), None)
     for id in turn.in_chunks(ids, partial(_apply, context, doubts), CHUNK):
-        with context.database.write() as tx:
+        with set_aside.on_failure(turn, str(id)), context.database.write() as tx:
             for callback in _lock(tx, [id]):
                 _set_aside(tx, callback, "it could not be applied; see the worker's log")
 
@@ -79,8 +83,8 @@ def _read_rows(context: Context, turn: Turn, gateway_ids: Iterable[GatewayId]) -
 def _apply(context: Context, doubts: _Doubts, ids: Sequence[int]) -> None:
     with context.database.write() as tx:
         now = context.clock.now()
-        keyed, unusable = [], []
-        for callback in _lock(tx, ids):
+        keyed, unusable, locked = [], [], _lock(tx, ids)
+        for callback in locked:
             body = context.gateway.scrub(callback.body)
             try:
                 keyed.append((callback, body, wire.callback_key(context.profile, body)))
@@ -103,6 +107,7 @@ def _apply(context: Context, doubts: _Doubts, ids: Sequence[int]) -> None:
             # Only now, because every transaction locks subscriptions before any alert or batch.
             for callback, problem in unusable:
                 _set_aside(tx, callback, problem)
+            inbox.close_refusals(tx, (callback.body for callback in locked))
             _hasten_judgement(tx, loaded)
 
 

@@ -67,7 +67,7 @@ class Worker:
         # In the order of `run-once`: learn all that there is to know before billing.
         self.jobs = [
             Job("clock", ClockWatch().run, needs_the_time=False),
-            Job("callbacks", apply_callbacks),
+            Job("callbacks", apply_callbacks, noun="callback"),
             Job("tracking", track_batches, needs_the_time=False, noun="batch"),
             Job("reconcile", reconcile, every["reconcile"]),
             Job("timeline", advance_subscriptions, noun="subscription"),

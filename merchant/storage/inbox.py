@@ -1,18 +1,26 @@
 """Storing verified callbacks."""
 
+import hashlib
 import threading
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sqlalchemy.exc import DBAPIError
 
-from merchant.rules.alerts import AlertKind
-from merchant.storage import alerts
+from merchant.rules.alerts import Alert, AlertKind
+from merchant.storage import alerts, tables
 from merchant.storage.database import Database
 from merchant.storage.outages import is_outage
 from merchant.storage.tables import callbacks
 from merchant.storage.transaction import Transaction
 
 _INSERT = callbacks.insert().values(status="waiting", retry_at=0.0, tries=0)
+_REFUSED = "incoming callback "
+_IS_REFUSAL = (
+    tables.alerts.c.kind == AlertKind.RECORD_SET_ASIDE,
+    tables.alerts.c.subject.startswith(_REFUSED),
+)
+MOST_REFUSALS_ALERTED = 50
 
 
 @dataclass(slots=True)
@@ -57,6 +65,23 @@ class Inbox:
             tx.execute(_INSERT, [{"body": e.body, "received_at": e.received_at} for e in group])
         for written in group:
             written.stored = True
+
+
+def note_refusal(tx: Transaction, body: bytes, now: int) -> None:
+    """Alert on a callback that the database would not store, until a repeat of it is stored."""
+    if tx.count(tables.alerts, *_IS_REFUSAL) < MOST_REFUSALS_ALERTED:
+        kind, subject = AlertKind.RECORD_SET_ASIDE, _subject(body)
+        message = f"{subject} could not be stored, and was not acknowledged; see the log of `serve`"
+        alerts.raise_alert(tx, Alert(kind=kind, subject=subject, message=message, raised_at=now))
+
+
+def close_refusals(tx: Transaction, stored: Iterable[bytes]) -> None:
+    repeated = tables.alerts.c.subject.in_([_subject(body) for body in stored])
+    tx.execute(tables.alerts.delete().where(*_IS_REFUSAL, repeated))
+
+
+def _subject(body: bytes) -> str:
+    return _REFUSED + hashlib.sha256(body).hexdigest()[:12]
 
 
 def replay_set_aside(tx: Transaction) -> int:

@@ -4,10 +4,11 @@ from contextlib import contextmanager
 
 import pytest
 
-from merchant.jobs import set_aside
+from merchant.jobs import pruning, set_aside
 from merchant.jobs.worker import Worker
 from merchant.rules.alerts import AlertKind
 from merchant.rules.records import Batch
+from merchant.storage.records import Callback
 from tests.merchant.world import key_of, on_both_databases
 
 pytestmark = on_both_databases
@@ -16,7 +17,8 @@ pytestmark = on_both_databases
 @contextmanager
 def refusing(world, table, id, column="id", change="UPDATE"):
     """On PostgreSQL the error is that of a value too large, which drivers class with outages."""
-    when = f"BEFORE {change} ON {table} FOR EACH ROW WHEN (NEW.{column} = '{id}')"
+    row = "OLD" if change == "DELETE" else "NEW"
+    when = f"BEFORE {change} ON {table} FOR EACH ROW WHEN (CAST({row}.{column} AS TEXT) = '{id}')"
     if world.context.database.is_sqlite:
         make = [f"CREATE TRIGGER refuse {when} BEGIN SELECT RAISE(ABORT, 'refused'); END"]
         drop = "DROP TRIGGER refuse"
@@ -102,6 +104,39 @@ def test_a_callback(world):
         world.deliver(*(world.gateway.approve(key_of(each)) for each in (bad, good)))
     assert world.read(good)["authorization"]["status"] == "approved"
     assert list(world.alerts()) == [AlertKind.CALLBACK_SET_ASIDE]
+
+
+def test_a_callback_that_cannot_be_stored_is_alerted_until_its_repeat_is(world, run, problems):
+    bad, good = (world.gateway.approve(key_of(world.link())) for _ in range(2))
+    with refusing(world, "callbacks", world.clock.now(), "received_at", "INSERT"):
+        assert [world.callback(bad).status_code for _ in range(2)] == [503, 503]
+    assert world.callback(good).text == "success"
+    assert (run().startswith("incoming callback "), problems()) == (True, ["record_set_aside"])
+    assert world.callback(bad).text == "success"
+    assert run() is None
+
+
+def test_a_callback_whose_own_row_cannot_be_changed(world, run, host_clock):
+    bad, good = world.link(), world.link()
+    for each in (bad, good):
+        world.callback(world.gateway.approve(key_of(each)))
+    with refusing(world, "callbacks", 1):
+        assert run() == run() == "callback 1"
+    with world.context.database.read() as tx:
+        assert {each.id: each.status for each in tx.find(Callback)} == {1: "waiting", 2: "applied"}
+    host_clock.everywhere += set_aside.RETRY_SECONDS
+    assert run() is None
+
+
+def test_a_row_that_cannot_be_pruned(world, run, monkeypatch):
+    monkeypatch.setattr(pruning, "ROWS_PER_TRANSACTION", 2)
+    world.deliver(*(world.gateway.approve(key_of(world.link())) for _ in range(3)))
+    world.clock.time += (pruning.CALLBACK_DAYS + 1) * 86400
+    with refusing(world, "callbacks", 1, change="DELETE"):
+        assert run() == "expired row 1 of callbacks"
+    with world.context.database.read() as tx:
+        assert [each.id for each in tx.find(Callback)] == [1]
+    assert run() is None
 
 
 def test_a_webhook_delivery(world, run, listener, host_clock):
