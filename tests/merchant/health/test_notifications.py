@@ -214,3 +214,24 @@ def test_a_heartbeat_that_keeps_failing_is_an_alert_and_stops_no_billing(world, 
         worker.run_once()
     said = world.alerts()[AlertKind.NOTIFICATION_FAILING].message
     assert (said, len(world.signer.sent)) == ("the heartbeat URL is failing: HTTP 404", 1)
+
+
+def test_a_message_is_cut_to_the_service_s_limit_and_keeps_its_remedy_and_link(world, listener):
+    chat = listener(lambda request: (400 if len(request.values["text"]) > 4000 else 200, b""))
+    world.restart(MERCHANT_ALERT_URLS=f"mmost://127.0.0.1:{chat.port}/token?rto=30")
+    (channel,) = channels.configured(world.context.settings)
+    causes = [(f"chain {number}", "little is left " * 40) for number in range(10)]
+    message = messages.opened(world.context.settings, KIND, causes)
+    assert channel.send([message], threading.Event()) == (1, None)
+    (sent,) = received(chat)
+    for part in ("chain 0: little is left", REMEDIES[KIND], "/admin/attention#low_gas"):
+        assert part in sent["text"]
+
+
+def test_a_cause_that_the_service_refuses_holds_up_no_later_message(world, listener):
+    chat = listener(lambda request: (400 if "odd" in request.values["message"] else 200, b""))
+    channel = channels.Channel("name", address(chat), "127.0.0.1")
+    news = [messages.opened(world.context.settings, KIND, [("a", it)]) for it in ("odd", "plain")]
+    assert channel.send(news, threading.Event()) == (2, None)
+    _, bare, later = (each["message"] for each in received(chat))
+    assert (REMEDIES[KIND] in bare, "plain" in later) == (True, True)
