@@ -7,6 +7,7 @@ import threading
 from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from typing import Any
+from urllib.parse import urlsplit
 
 import boto3
 from botocore.config import Config
@@ -16,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, load_der_public_key
 
+from paycycle.outbound.environment import is_loopback
 from signer.key_uris import KmsUri
 from signer.keys.remote import Listed
 from signer.keys.signing import KeyTrouble, address_of_point
@@ -44,6 +46,7 @@ _REMEDIES = {
     "EndpointConnectionError": _NETWORK,
     "ConnectTimeoutError": _NETWORK,
     "ReadTimeoutError": _NETWORK,
+    "ProxyConnectionError": "check HTTPS_PROXY and NO_PROXY",
     "SSLError": _NETWORK,
 }
 
@@ -118,4 +121,9 @@ class Kms:
             read_timeout=self._timeout,
             retries={"mode": "standard", "total_max_attempts": ATTEMPTS},
         )
-        return boto3.Session(region_name=self._region).client("kms", config=config)
+        session = boto3.Session(region_name=self._region)
+        client = session.client("kms", config=config)
+        if is_loopback(urlsplit(client.meta.endpoint_url).hostname or ""):
+            client.close()  # a proxy's loopback is not ours
+            client = session.client("kms", config=config.merge(Config(proxies={})))
+        return client

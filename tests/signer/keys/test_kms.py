@@ -11,6 +11,7 @@ from sandbox.processes import free_port
 from signer import key_uris
 from signer.keys import Keyring, LocalKey, RemoteKey
 from signer.keys.kms import Kms
+from tests.peers import Peer
 from tests.signer.key_services import digest_of
 from tests.tools import ROOT
 
@@ -101,3 +102,11 @@ def test_a_key_on_another_curve_is_refused(kms):
         Keyring(kms.settings, None).public_keys(key_uris.parse(kms.uri("billing")))
     with closing(open_key(kms.settings)) as key:
         assert key.check().kind == "wrong_key"
+
+
+def test_an_endpoint_on_loopback_is_not_reached_through_a_proxy(kms, key, monkeypatch):
+    monkeypatch.delenv("NO_PROXY")
+    monkeypatch.delenv("no_proxy")
+    with Peer(lambda *_: None) as proxy:
+        monkeypatch.setenv("http_proxy", f"http://127.0.0.1:{proxy.port}")
+        assert key.check() is None
