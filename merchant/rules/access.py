@@ -28,7 +28,8 @@ def access_of(account: Account) -> Access:
         case Status.CANCELLED:
             until = subscription.effective_end
         case Status.PAST_DUE:
-            until = max(_grace_end(account), until or 0)
+            grace_end = _grace_end(account)
+            until = max(min(grace_end, subscription.cancel_at or grace_end), until or 0)
         case Status.ACTIVE | Status.TRIALING if schedule.owes(subscription) and (until or 0) <= now:
             # Due, and nobody has failed to pay: the delay is ours or the gateway's.
             until = wait_end(account)

@@ -118,6 +118,14 @@ def test_past_due_customer_keeps_the_old_plan_and_grace_until_the_new_one_is_pai
     assert world.entitlements(subscription)["features"] == ["top"]
 
 
+def test_grace_is_shown_to_end_at_a_scheduled_cancel(world):
+    subscription = past_due(world)
+    world.call("PATCH", f"/subscriptions/{subscription['id']}", {"cancel_at": "2027-02-16T00:00Z"})
+    assert access(world, subscription) == "2027-02-16"
+    world.wait(days=1)
+    assert access(world, subscription) is None
+
+
 def test_no_pause_resume_or_change_of_plan_moves_the_wait(world):
     subscription = world.active()
     world.go_to("2027-02-20")
