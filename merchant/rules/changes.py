@@ -52,7 +52,8 @@ def terms(account: Account, plan: Plan, change: Change) -> Terms:
         assert plan.interval, "checked when the change was asked for"
         most = Fraction(_LONGEST_CREDIT, plan.interval.longest)
         intervals = min(Fraction(credit, plan.amount), most)
-        return Terms(plan.interval.after(now, intervals), credit, 0, 0, old)
+        trial_left = max((account.subscription.trial_end or now) - now, 0)  # it is worth no credit
+        return Terms(plan.interval.after(now, intervals), credit, trial_left, 0, old)
     return Terms(None, 0, seconds, _unused_value(account, old), old)
 
 

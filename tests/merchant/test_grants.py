@@ -82,6 +82,14 @@ def test_preview_shows_what_is_forfeited(world, option, seconds, amount):
     assert preview["change"]["forfeited"] == forfeited
 
 
+def test_preview_of_a_credit_shows_the_trial_that_is_lost(world):
+    subscription = world.approved(world.plan(trial_days=14))
+    world.deliver(world.gateway.charge(key_of(subscription)))
+    options = {"plan_id": world.plan()["id"], "pro_rata_credit": True, "preview": True}
+    change = world.act(subscription, "items", **options)["change"]
+    assert (change["credit_seconds"], change["forfeited"]["seconds"]) == (31 * 86400, 14 * 86400)
+
+
 @pytest.mark.parametrize("in_flight", [True, False])
 @pytest.mark.parametrize(("currency", "features"), [("USDT", ["new"]), ("USDC", ["old"])])
 def test_renewal_that_lands_during_a_change_is_not_forfeited(world, in_flight, currency, features):
