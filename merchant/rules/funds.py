@@ -16,6 +16,8 @@ from merchant.rules.records import Attempt, Fault, Plan, Reading, ReadingSource
 WARNING_LEADS = (3 * DAY, DAY)
 # How far ahead wallets are read at all, and revenue counts as being at risk.
 HORIZON = 7 * DAY
+# Within the horizon wallets are read daily. A reading this old may have missed a top-up.
+SHOWN_FOR = 2 * DAY
 # An allowance is running out when it covers this many payments, or fewer.
 FEW_PAYMENTS = 2
 MOST_PAYMENTS_COUNTED = 1000  # an unlimited allowance has 78 digits
@@ -93,7 +95,7 @@ def latest(account: Account) -> Reading | None:
 
 
 def outlook(account: Account) -> Outlook | None:
-    """None unless a charge is to come, and a trusted reading was made since the last one."""
+    """None unless a charge is to come, and a trusted reading is recent and follows the last."""
     reading, subscription = latest(account), account.subscription
     if not reading or not reading.trusted or reading.outdated or not (funds := _funds(reading)):
         return None
@@ -101,9 +103,11 @@ def outlook(account: Account) -> Outlook | None:
         return None
     if subscription.failed_at is None and schedule.next_payment_at(subscription) is None:
         return None  # it is cancelled before then
+    is_near = (subscription.due_at or 0) <= account.now + HORIZON
+    if is_near and reading.read_at <= account.now - SHOWN_FOR:
+        return None
     balance, allowance = (max(reading.needed - held, 0) for held in funds)
     covered = min(funds.allowance // reading.needed, MOST_PAYMENTS_COUNTED)
-    is_near = (subscription.due_at or 0) <= account.now + HORIZON
     return Outlook(reading, balance, allowance, covered, _payments_wanted(account), is_near)
 
 

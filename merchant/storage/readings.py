@@ -58,13 +58,14 @@ def targets(tx: Transaction, subscription_ids: Collection[str]) -> list[Target]:
 
 def to_read(tx: Transaction, now: int, soon_every: float, *, everyone: bool) -> list[Target]:
     """The most urgent first. With `everyone`, a recent reading spares nobody."""
+    source_is_trusted = readings.source_id.in_(sa.select(sources.id).where(_IS_TRUSTED))
     stale = [
         readings.id.is_(None),
         readings.authorization_id != ours.authorization_id,
         readings.read_at <= now - DAY,
         readings.read_at > now,
         ours.doubt_batch_id.is_not(None),
-        ~readings.trusted & readings.source_id.in_(sa.select(sources.id).where(_IS_TRUSTED)),
+        ~readings.trusted & source_is_trusted,
         (ours.bill_at <= now + funds.WARNING_LEADS[0]) & (readings.read_at <= now - soon_every),
         *(
             (ours.bill_at <= now + lead) & (readings.read_at < ours.bill_at - lead)
@@ -75,7 +76,7 @@ def to_read(tx: Transaction, now: int, soon_every: float, *, everyone: bool) -> 
     groups = (
         _IN_DUNNING,
         coming if everyone else coming & sa.or_(*stale),
-        readings.outdated & ours.bill_at.is_not(None),
+        (readings.outdated | (readings.trusted & ~source_is_trusted)) & ours.bill_at.is_not(None),
     )
     idle = ~sa.exists().where(_OPEN_ATTEMPT)
     found = (target for group in groups for target in _targets(tx, group & idle))
@@ -112,6 +113,7 @@ def at_risk(now: int) -> sa.Select[str]:
         .join_from(tables.readings, tables.subscriptions, ours.id == readings.id)
         .where(readings.shortfall.is_not(None), readings.trusted, ~readings.outdated)
         .where(readings.authorization_id == ours.authorization_id, coming | _IN_DUNNING)
+        .where(readings.read_at > now - funds.SHOWN_FOR)
     )
 
 

@@ -121,3 +121,30 @@ def test_busy_day_outruns_a_stake_that_has_covered_every_charge(world):
     assert with_stake(195_000, 0) is None
     assert "about 6.50 TRX, as 65,000 energy is more than is staked" in with_stake(130_000, 0)
     assert with_stake(130_000, 6_500_000) is None
+
+
+def test_pages_stop_asking_for_funds_once_the_reading_is_old(world, chain, payer):
+    chain.hold(payer, 0)
+    world.run("funds")  # what the payment left, a month before the next
+    chain.hold(payer)
+    chain.intercept = lambda request, answer: (503, {"code": 0, "msg": "node_down"})
+    world.go_to("2027-02-13")
+    world.run("funds")
+    assert "Add" not in portal(world, payer).text
+    assert "No wallet that is due has read as short" in dashboard(world).section("risk")
+    funds = world.read(payer)["funds"]
+    assert (funds["balance"], funds["missing_balance"]) == ("0.00", None)
+
+
+def test_portal_stops_asking_for_an_allowance_once_trust_is_lost(world, chain):
+    first, second = world.approved(), world.approved()
+    chain.hold(second, allowance=0)
+    world.run("bill")
+    funded, misread = chain.land()
+    chain.hold(first, allowance=0)
+    world.deliver(funded)
+    world.run("funds")
+    assert "Your allowance does not cover" in portal(world, first).text
+    world.deliver(misread)
+    world.run("funds")
+    assert "allowance" not in portal(world, first).text
