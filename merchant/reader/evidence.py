@@ -34,6 +34,7 @@ REPORTING_SECONDS = CALLBACK_WINDOW
 # Among how many payments a transaction is sought that shows how far back a node goes.
 NEARBY_PAYMENTS = 1500
 REMEMBERED_TRANSACTIONS = 256
+NO_SUCH_TRANSACTION = "the chain has no such transaction"
 
 
 class Result(StrEnum):
@@ -53,6 +54,12 @@ class Finding:
     subscription_id: str | None = None
     payment_id: str | None = None
     batch_id: str | None = None
+
+    @property
+    def is_settled(self) -> bool:
+        """A receipt that is missing may only have been mislaid by the node, and turn up later."""
+        unsure = self.result in (Result.TOO_EARLY, Result.UNKNOWN)
+        return not (unsure or self.detail.endswith(NO_SUCH_TRANSACTION))
 
 
 class Examiner:
@@ -136,7 +143,7 @@ class Examiner:
         # An imported payment is older than its record, by nobody knows how much.
         datable = payment.source != "import" and payment.chain_check is not ChainCheck.CONFIRMED
         if datable and self._remembers(int(plan.chain_id), payment, [payment.tx_hash]):
-            return Result.CONTRADICTED, f"{said}, but the chain has no such transaction"
+            return Result.CONTRADICTED, f"{said}, but {NO_SUCH_TRANSACTION}"
         return Result.UNKNOWN, "the node does not have its transaction, and may not go back so far"
 
     def _judge_unfound(

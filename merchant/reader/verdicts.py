@@ -23,13 +23,13 @@ def of_payments(tx: Transaction, examined: Sequence[tuple[Payment, Finding]], no
     current = {each.id: each for each in tx.find_in(Payment, "id", ids, lock=True)}
     for was, finding in examined:
         payment = current[was.id]
+        if payment.voided_at:
+            payment.chain_check_at = None
         if payment.voided_at or (payment.amount, payment.tx_hash) != (was.amount, was.tx_hash):
             continue
-        if not (check := _CHECKS.get(finding.result)):
-            payment.chain_check_at = payment.chain_check_at and _next_look(payment.created_at, now)
-            continue
-        payment.chain_check_at = None
-        if check is payment.chain_check:
+        is_watched = payment.chain_check_at is not None and not finding.is_settled
+        payment.chain_check_at = _next_look(payment.created_at, now) if is_watched else None
+        if not (check := _CHECKS.get(finding.result)) or check is payment.chain_check:
             continue
         payment.chain_check = check
         if check is ChainCheck.CONTRADICTED:
@@ -47,8 +47,8 @@ def of_batch(tx: Transaction, batch_id: str, findings: Sequence[Finding], now: i
     for finding in findings:
         if finding.result is Result.UNREPORTED:
             _alert(tx, AlertKind.UNREPORTED_TRANSFER, _transfer(finding), finding, now)
-    unsettled = any(each.result in (Result.TOO_EARLY, Result.UNKNOWN) for each in findings)
-    batch.chain_check_at = _next_look(batch.created_at, now) if unsettled else None
+    settled = all(each.is_settled for each in findings)
+    batch.chain_check_at = None if settled else _next_look(batch.created_at, now)
 
 
 def void_payment(tx: Transaction, id: str, now: int) -> Payment:
