@@ -1,7 +1,7 @@
 """The jobs that read the chain between charges. A reader that fails only raises its own alert."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ from merchant.jobs import set_aside
 from merchant.jobs.turn import CHUNK, Turn
 from merchant.reader import access, forecast, verdicts, wallets
 from merchant.reader.evidence import Examiner
+from merchant.reader_client import Busy, ReaderError
 from merchant.rules import funds, money
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.records import Batch, Payment
@@ -25,6 +26,8 @@ R = TypeVar("R", Payment, Batch)
 SOON_EVERY = 6
 # The most payments, and batches, that one run checks. A backlog is worked off, newest first.
 MOST_CHECKED = 20_000
+# After so many transactions that cannot be read, the fault is taken to be the whole chain's.
+MOST_UNREADABLE = 6
 
 
 def watch_funds(context: Context, turn: Turn) -> None:
@@ -44,25 +47,8 @@ def watch_funds(context: Context, turn: Turn) -> None:
 
 
 def check_against_chain(context: Context, turn: Turn) -> None:
-    access.close_mended_alerts(context)
-    if context.reader is None:
-        return
-    with context.database.read() as tx:
-        now = None if turn.forced else context.clock.now()
-        payments, batches = _waiting(tx, Payment, now), _waiting(tx, Batch, now)
-    if not (payments or batches) or not (reader := access.find_reader(context)):
-        return
-    examiner = Examiner(context, reader)
-    paid = _grouped((int(examiner.plan(each.plan_id).chain_id), each) for each in payments)
-    sent = _grouped((int(each.chain_id), each) for each in batches)
-    for chain_id in sorted({*paid, *sent}):
-        with access.reporting(context, chain_id):
-            _check_payments(context, turn, examiner, paid[chain_id])
-            for batch in sent[chain_id]:
-                turn.checkpoint()
-                findings = examiner.batch(batch)
-                with context.database.write() as tx:
-                    verdicts.of_batch(tx, batch.id, findings, context.clock.now())
+    failed = _check_chains(context, turn) if context.reader else set()
+    access.close_mended_alerts(context, failed)
 
 
 def forecast_fees(context: Context, turn: Turn) -> None:
@@ -81,20 +67,75 @@ def forecast_fees(context: Context, turn: Turn) -> None:
 def _act_on(context: Context, seen: Mapping[str, wallets.Seen], ids: Sequence[str]) -> None:
     with context.database.write() as tx, accounts.changing(tx, ids, context.clock.now()) as loaded:
         recorded = wallets.record(tx, loaded, seen, charging=False)
+        # A wallet that has paid unreported is short because of that, and must not pay again.
+        unreported = tables.alerts.c.kind == AlertKind.UNREPORTED_TRANSFER
+        paid = {each.subscription_id for each in tx.find(Alert, unreported)}
         for account in loaded:
-            if account.subscription.id in recorded:
+            if account.subscription.id in recorded and account.subscription.id not in paid:
                 funds.react(account)
 
 
+class _Unreadable:
+    """One chain's look-ups that failed in this run. A few of them hold up no other."""
+
+    def __init__(self) -> None:
+        self._errors: dict[str, ReaderError] = {}
+
+    def unless(self, examine: Callable[[R], T], record: R, transaction: str) -> T | None:
+        if transaction in self._errors:
+            return None
+        try:
+            return examine(record)
+        except ReaderError as error:
+            self._errors[transaction] = error
+            if isinstance(error, Busy) or len(self._errors) == MOST_UNREADABLE:
+                self.raise_first()
+            return None
+
+    def raise_first(self) -> None:
+        for error in self._errors.values():
+            raise error
+
+
+def _check_chains(context: Context, turn: Turn) -> set[int]:
+    """Returns those on which something could not be read."""
+    with context.database.read() as tx:
+        now = None if turn.forced else context.clock.now()
+        payments, batches = _waiting(tx, Payment, now), _waiting(tx, Batch, now)
+    if not (payments or batches) or not (reader := access.find_reader(context)):
+        return set()
+    examiner = Examiner(context, reader)
+    paid = _grouped((int(examiner.plan(each.plan_id).chain_id), each) for each in payments)
+    sent = _grouped((int(each.chain_id), each) for each in batches)
+    unfinished = {*paid, *sent}
+    for chain_id in sorted(unfinished):
+        with access.reporting(context, chain_id):
+            unreadable = _Unreadable()
+            _check_payments(context, turn, examiner, paid[chain_id], unreadable)
+            for batch in sent[chain_id]:
+                turn.checkpoint()
+                if findings := unreadable.unless(examiner.batch, batch, batch.id):
+                    with context.database.write() as tx:
+                        verdicts.of_batch(tx, batch.id, findings, context.clock.now())
+            unreadable.raise_first()
+            unfinished.remove(chain_id)
+    return unfinished
+
+
 def _check_payments(
-    context: Context, turn: Turn, examiner: Examiner, payments: Sequence[Payment]
+    context: Context,
+    turn: Turn,
+    examiner: Examiner,
+    payments: Sequence[Payment],
+    unreadable: _Unreadable,
 ) -> None:
     for start in range(0, len(payments), CHUNK):
         examined = []
         try:
             for payment in payments[start : start + CHUNK]:
                 turn.checkpoint()
-                examined.append((payment, examiner.payment(payment)))
+                if finding := unreadable.unless(examiner.payment, payment, payment.tx_hash):
+                    examined.append((payment, finding))
         finally:  # a throttled reader must not start again from the same payment for ever
             with context.database.write() as tx:
                 verdicts.of_payments(tx, examined, context.clock.now())

@@ -1,7 +1,7 @@
 """Finding the reader and each plan's token, and telling the operator when reading fails."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 from merchant.context import Context
@@ -17,8 +17,9 @@ from merchant.storage import chains, tables
 log = logging.getLogger(__name__)
 
 
-# Asking about any address shows whether a chain can be read.
-NOBODY = Payer("0x" + "0" * 40, None)
+# Asking about any address shows whether a chain can be read. It names a token, since without one
+# the reader calls no contract.
+NOBODY = Payer("0x" + "0" * 40, "0x" + "0" * 40)
 
 
 def find_reader(context: Context) -> ReaderClient | None:
@@ -52,11 +53,13 @@ def reporting(context: Context, chain_id: int) -> Iterator[None]:
             context.report(AlertKind.READER_FAILING, f"chain {chain_id}", problem)
 
 
-def close_mended_alerts(context: Context) -> None:
+def close_mended_alerts(context: Context, just_failed: Collection[int]) -> None:
     with context.database.read() as tx:
         failing = tx.find(Alert, tables.alerts.c.kind == AlertKind.READER_FAILING)
     for alert in failing:
         chain_id = int(alert.subject.removeprefix("chain "))
+        if chain_id in just_failed:
+            continue
         with reporting(context, chain_id):
             if context.reader:
                 context.reader.wallets(chain_id, [NOBODY])

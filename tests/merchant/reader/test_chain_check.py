@@ -96,6 +96,39 @@ def test_invented_hash_is_contradicted_only_by_a_node_that_has_that_time(world, 
     assert checked(world, payer) == "contradicted"
 
 
+def test_node_that_mislays_one_receipt_contradicts_only_until_it_is_back(world, chain, payer):
+    world.go_to("2027-02-15")
+    chain.collect()
+    tx_hash = last_payment(world, payer)["tx_hash"][2:]
+    receipt = chain.transactions.pop(tx_hash)
+    world.wait(seconds=3600)
+    assert checked(world, payer) == "contradicted"
+    chain.transactions[tx_hash] = receipt
+    assert (checked(world, payer), world.alerts()) == ("confirmed", {})
+
+
+def test_reader_that_gives_funds_but_no_transactions_alerts_once(world, chain, payer):
+    down = 503, {"code": 0, "msg": "node_down"}
+    chain.intercept = lambda request, answer: down if "transactions" in request.path else None
+    for _ in range(3):
+        world.run("chain_check")
+    assert [each["type"] for each in world.history("events")].count("operator.alert") == 1
+    chain.intercept = None
+    assert (checked(world, payer), world.alerts()) == ("confirmed", {})
+
+
+def test_transaction_that_cannot_be_read_holds_up_no_other(world, chain, payer):
+    world.wait(seconds=60)
+    newer = world.approved(payer["plan"])
+    chain.collect()
+    unreadable = last_payment(world, newer)["tx_hash"][2:]
+    down = 503, {"code": 0, "msg": "node_down"}
+    chain.intercept = lambda request, answer: down if unreadable in request.path else None
+    world.run("chain_check")
+    assert (checked(world, payer), checked(world, newer)) == ("confirmed", "unchecked")
+    assert list(world.alerts()) == [AlertKind.READER_FAILING]
+
+
 def test_audit_finds_a_whole_run_of_invented_hashes(world, chain, payer, cli):
     for number in range(7):
         subscription = world.approved(payer["plan"])
@@ -180,6 +213,22 @@ def test_transfer_that_the_gateway_never_reports_alerts_until_it_does(world, cha
     assert world.history("payments", second) == []
     world.deliver(untold)
     assert (checked(world, second), world.alerts()) == ("confirmed", {})
+
+
+def test_top_up_brings_no_charge_while_a_transfer_is_unreported(world, chain, payer):
+    world.restart(SIGNER_KIND="vendor")
+    world.go_to("2027-02-15")
+    world.run("bill")
+    (batch,) = world.signer.pending
+    chain.mine(batch["txHash"], (wallet(payer), PRICE))
+    chain.hold(payer, 0)
+    world.deliver(*world.land({key_of(payer): "insufficient balance"}))
+    world.wait(seconds=900)
+    world.run("tracking", "funds", "chain_check")
+    assert (world.status(payer), list(world.alerts())) == ("past_due", [UNREPORTED])
+    chain.hold(payer)
+    world.run("funds", "bill")
+    assert len(world.signer.sent) == 2
 
 
 @on_both_databases
