@@ -128,6 +128,10 @@ def record(
 ) -> Reading:
     subscription = account.subscription
     reading = account.reading = account.reading or Reading(id=subscription.id)
+    before = _funds(reading) if reading.batch_id else None
+    if before and seen.funds and before.balance - seen.funds.balance >= account.plan.amount:
+        # The charge that is said to have failed may have taken it, so being funded is no news.
+        reading.retried_for = subscription.failed_at
     reading.authorization_id, reading.batch_id = subscription.authorization_id, None
     reading.source_id, reading.network, reading.trusted = source.id, source.network, source.trusted
     reading.block, reading.read_at, reading.outdated = seen.block, account.now, False

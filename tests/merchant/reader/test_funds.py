@@ -307,6 +307,16 @@ def test_wallet_that_reads_as_funded_and_still_fails_is_not_tried_in_a_loop(worl
     assert times_sent(world, payer) == 1 + 2
 
 
+def test_wallet_that_lost_the_price_in_a_failed_charge_gets_no_extra_try(world, chain, payer):
+    world.restart(SIGNER_KIND="vendor")
+    world.go_to("2027-02-15")
+    world.collect({key_of(payer): "insufficient balance"})
+    chain.hold(payer, PLENTY - PRICE)
+    for _ in range(2):
+        world.run("funds", "bill")
+    assert (world.status(payer), times_sent(world, payer)) == ("past_due", 2)
+
+
 def test_wallets_are_read_more_often_the_nearer_their_charge_is(world, chain, payer):
     def readings_in(seconds):
         chain.requests.clear()
