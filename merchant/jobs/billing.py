@@ -13,6 +13,7 @@ from merchant.rules.facts import Chargeable
 from merchant.rules.records import Authorization, GatewayId
 from merchant.storage import controls, queries
 from merchant.storage.queries import Due
+from merchant.storage.tables import alerts
 
 LOOKED_AT_AGAIN = 500
 
@@ -20,6 +21,8 @@ LOOKED_AT_AGAIN = 500
 def bill(context: Context, turn: Turn) -> None:
     if not (due := _due(context)):
         unbilled.report(context, {})
+        if _had_unreadable_rows(context):  # or its alert would stay until the next charge is due
+            _read_chargeable(context, turn, due)
         return
     context.signer.ping()  # claim nothing for a signer that is not there
     candidates, reasons = _choose(context, turn, due)
@@ -36,6 +39,12 @@ def bill(context: Context, turn: Turn) -> None:
 def _due(context: Context) -> dict[str, Due]:
     with context.database.read() as tx:
         return {} if controls.current_hold(tx) else queries.due(tx, context.clock.now())
+
+
+def _had_unreadable_rows(context: Context) -> bool:
+    with context.database.read() as tx:
+        named = alerts.c.kind == AlertKind.ROWS_UNREADABLE, alerts.c.subject == "chargeable"
+        return tx.count(alerts, *named) > 0
 
 
 def _choose(

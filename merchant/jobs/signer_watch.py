@@ -12,11 +12,12 @@ _PREFIX = "signer on chain "
 
 
 def watch_signer(context: Context, turn: Turn) -> None:
-    if not isinstance(context.signer, PaycycleSigner):
-        return
-    chains = context.signer.status()
-    with context.database.write() as tx:
-        controls.put(tx, controls.SIGNER_STATUS, {"seen_at": time.time(), "chains": chains})
+    chains = []  # the vendor's signer has no status, so a move to it closes our signer's alerts
+    if isinstance(context.signer, PaycycleSigner):
+        chains = context.signer.status()
+        with context.database.write() as tx:
+            controls.put(tx, controls.SIGNER_STATUS, {"seen_at": time.time(), "chains": chains})
+    with context.database.read() as tx:
         earlier = tx.find(Alert, tables.alerts.c.subject.startswith(_PREFIX))
     problems: dict[tuple[AlertKind, str], str | None] = {
         (alert.kind, alert.subject): None for alert in earlier

@@ -164,6 +164,27 @@ def test_the_signer_s_alerts_fail_it_if_they_stop_billing(world, problems, kind,
     assert problems() == expected
 
 
+def test_our_signer_s_alerts_end_with_a_move_to_the_vendor_s(world, problems):
+    world.signer.chains = [{"chainId": 139, "alerts": [{"kind": "node_down", "message": "why"}]}]
+    world.run()
+    assert problems() == ["node"]
+    world.restart(SIGNER_KIND="vendor")
+    world.run()
+    assert problems() == []
+
+
+def test_an_unreadable_chargeable_row_stops_counting_once_mended_with_nothing_due(world, problems):
+    subscription = world.approved()
+    row = world.gateway.rows[key_of(subscription)]
+    readable, row["userHash"] = row["userHash"], "not hex"
+    world.run()
+    assert problems() == ["rows_unreadable"]
+    row["userHash"] = readable
+    world.post(f"/subscriptions/{subscription['id']}/cancel")
+    world.run()
+    assert (problems(), world.signer.sent) == ([], [])
+
+
 def test_both_services_call_the_same_alerts_advisory():
     assert judgement.SIGNER_ADVICE == ADVISORY
 
