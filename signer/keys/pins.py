@@ -1,7 +1,9 @@
 """A token's PIN. A few wrong ones lock a token for good, so none is tried twice."""
 
+import os
 import sys
 import threading
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,17 +36,17 @@ class Pins:
 
     def __init__(self, env: Mapping[str, str]) -> None:
         self._env = env
-        self._typed: dict[str, str] = {}
+        self._typed: dict[tuple[object, ...], str] = {}
         self._tries: dict[tuple[Path, str], _Tries] = {}
 
     def require(self, uri: TokenUri) -> None:
         """Ask now for a PIN that is set nowhere, since a daemon cannot ask later."""
-        if self._file(uri) or "SIGNER_PKCS11_PIN" in self._env or uri.token_name in self._typed:
+        if self._file(uri) or "SIGNER_PKCS11_PIN" in self._env or _token_of(uri) in self._typed:
             return
         if not sys.stdin.isatty():
             raise ConfigError(f"{uri.token_name} needs its PIN; {_NO_PIN}")
         prompt = f"PIN of {uri.token_name}"
-        self._typed[uri.token_name] = click.prompt(prompt, hide_input=True, err=True)
+        self._typed[_token_of(uri)] = click.prompt(prompt, hide_input=True, err=True)
 
     def log_in(
         self, uri: TokenUri, identity: str, flags: Collection[str], attempt: Callable[[str], None]
@@ -83,9 +85,22 @@ class Pins:
         """Afresh each time, so that correcting the file needs no restart."""
         try:
             if file := self._file(uri):
-                return one_line(read_text(file), str(file), "PIN").strip()
-            if pin := self._env.get("SIGNER_PKCS11_PIN") or self._typed.get(uri.token_name):
-                return one_line(pin, "SIGNER_PKCS11_PIN", "PIN").strip()
+                if not os.path.lexists(file):  # then its name may be the PIN itself
+                    setting = "pin-source" if uri.pin_file else "SIGNER_PKCS11_PIN_FILE"
+                    raise ConfigError(f"{setting} names no file that the signer can reach")
+                return _visible(one_line(read_text(file), str(file), "PIN"))
+            if pin := self._env.get("SIGNER_PKCS11_PIN") or self._typed.get(_token_of(uri)):
+                return _visible(one_line(pin, "SIGNER_PKCS11_PIN", "PIN"))
         except ConfigError as error:
             raise KeyTrouble(f"there is no PIN for {uri.token_name}: {error}") from None
         raise KeyTrouble(f"there is no PIN for {uri.token_name}", _NO_PIN)
+
+
+def _token_of(uri: TokenUri) -> tuple[object, ...]:
+    """Its name will not do, since two tokens may share a label."""
+    return uri.module, *sorted(uri.token.items())
+
+
+def _visible(pin: str) -> str:
+    """A zero-width character, copied along with the PIN, would cost one of the token's tries."""
+    return "".join(c for c in pin if unicodedata.category(c) != "Cf").strip()

@@ -93,6 +93,34 @@ def test_a_wrong_pin_is_tried_once_and_a_corrected_file_is_picked_up(softhsm, op
     assert [key.check() for key in keys] == [None, None]
 
 
+def test_a_pin_file_loses_the_invisible_characters_that_copying_adds():
+    Path("pin").write_text("\u200e1234\u200b \n", encoding="utf-8")
+    uri, tried = key_uris.parse("pkcs11:object=a?module-path=/p.so&pin-source=pin"), []
+    Pins({}).log_in(uri, "token", [], tried.append)
+    assert tried == ["1234"]
+
+
+@pytest.mark.parametrize(
+    ("query", "env"), [("&pin-source=5ec2e7", {}), ("", {"SIGNER_PKCS11_PIN_FILE": "5ec2e7"})]
+)
+def test_a_pin_given_in_place_of_its_file_is_not_quoted(query, env):
+    uri = key_uris.parse(f"pkcs11:object=a?module-path=/p.so{query}")
+    with pytest.raises(KeyTrouble, match="names no file") as raised:
+        Pins(env).log_in(uri, "token", [], pytest.fail)
+    assert "5ec2e7" not in str(raised.value)
+
+
+def test_a_typed_pin_is_not_tried_on_another_token_of_the_same_label(monkeypatch):
+    typed, tried, pins = iter(["1111", "2222"]), [], Pins({})
+    monkeypatch.setattr("sys.stdin.isatty", lambda: True)
+    monkeypatch.setattr("click.prompt", lambda *_, **__: next(typed))
+    for serial, name in ("1a", "1b", "2a"):
+        uri = key_uris.parse(f"pkcs11:token=billing;serial={serial};object={name}?module-path=/p")
+        pins.require(uri)
+        pins.log_in(uri, serial, [], tried.append)
+    assert tried == ["1111", "1111", "2222"]
+
+
 @pytest.mark.parametrize(
     ("flag", "problem"), [("USER_PIN_LOCKED", "is locked"), ("USER_PIN_FINAL_TRY", "could lock it")]
 )
@@ -128,7 +156,7 @@ def test_a_login_that_got_no_answer_is_repeated_only_if_it_did_not_count_as_wron
         ("token=billing", "token=billing;model=other", "no such token"),
         ("object=evm", "object=other", "no such key"),
         ("libsofthsm2", "missing", "check module-path"),
-        (".so", ".so&pin-source=missing", "cannot read missing"),
+        (".so", ".so&pin-source=missing", "pin-source names no file"),
     ],
 )
 def test_a_mistake_in_the_uri_is_named(softhsm, open_key, old, new, problem):
