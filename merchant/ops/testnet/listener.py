@@ -12,6 +12,8 @@ from merchant.settings import Settings
 from paycycle import xpay
 
 MAX_BYTES = 256 * 1024
+# Under a path that the proxy opens to customers' browsers.
+RETURN_PATH = "/subscribed/testnet"
 
 
 class Listener:
@@ -26,10 +28,16 @@ class Listener:
         self.app = Flask(__name__, static_folder=None)
         self.app.config["MAX_CONTENT_LENGTH"] = MAX_BYTES
         self.app.post("/<path:path>")(self._receive)
+        self.app.get("/<path:path>")(self._welcome_back)
 
     def bodies(self) -> list[bytes]:
         with self._lock:
             return self._file.read_bytes().splitlines() if self._file.exists() else []
+
+    def _welcome_back(self, path: str) -> tuple[str, int]:
+        if not f"/{path}".endswith(RETURN_PATH):
+            return "The testnet walk is running in the merchant's place.", 404
+        return "The gateway has sent you back. The walk carries on in your terminal.", 200
 
     def _receive(self, path: str) -> tuple[str, int]:
         body, answer = request.get_data(), ("success", 200)

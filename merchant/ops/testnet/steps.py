@@ -12,6 +12,7 @@ from merchant.gateway import extras, wire
 from merchant.gateway.client import GatewayClient
 from merchant.ops.doctor import public_url
 from merchant.ops.doctor.findings import Finding
+from merchant.ops.testnet.listener import RETURN_PATH
 from merchant.ops.testnet.reading import Reader
 from merchant.ops.testnet.state import State, StepFailed
 from merchant.rules import money
@@ -72,7 +73,7 @@ class Walk:
                 state.plan,
                 user_id=state.user_id,
                 reference=state.reference,
-                return_url=self.settings.merchant_public_url,
+                return_url=self._return_url,
                 now=int(time.time()),
             ),
         )
@@ -292,7 +293,7 @@ class Walk:
                 "unsubscribe",
                 lambda: self.gateway.unsubscribe_link(
                     self._id,
-                    self.settings.merchant_public_url,
+                    self._return_url,
                     plan=state.plan,
                     user_id=state.user_id,
                     reference=state.reference,
@@ -307,6 +308,10 @@ class Walk:
         if read.chargeable():
             raise StepFailed("it is revoked, yet the gateway calls it chargeable")
         return "revoked, and no longer chargeable"
+
+    @property
+    def _return_url(self) -> str:
+        return self.settings.merchant_public_url + RETURN_PATH
 
     @property
     def _id(self) -> GatewayId:

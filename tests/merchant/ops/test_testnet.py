@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
+import requests
 from click.testing import CliRunner
 
 from merchant.cli import main
@@ -135,12 +136,12 @@ def test_first_payment_pulled_at_approval_is_not_billed_again(stack):
 
 
 def test_production_is_refused_before_any_request(stack):
-    given, requests = options(stack), stack.gateway.requests.total()
+    given, calls = options(stack), stack.gateway.requests.total()
     env = {"PAY_ENV": "production"}
     lines = stack.merchant.env_file.read_text().splitlines()
     Path("p.env").write_text("\n".join(line for line in lines if "TEST_CLOCK" not in line))
     assert "test money only" in walk(*given, "--env-file=p.env", env=env, code=1)
-    assert (stack.gateway.requests.total(), Path("testnet-run").exists()) == (requests, False)
+    assert (stack.gateway.requests.total(), Path("testnet-run").exists()) == (calls, False)
 
 
 class Rehearsal:
@@ -185,6 +186,14 @@ def rehearsal():
     finally:
         gateway.stop()
         signer.stop()
+
+
+def test_browser_returns_from_the_gateway_to_a_page_of_the_walk(rehearsal):
+    url, pages = rehearsal.gateway.calls("payment/create")[0].values["redirectionUrl"], []
+    rehearsal.gateway.intercept = lambda *_: pages.append(requests.get(url, timeout=5))
+    rehearsal.walk("approval")
+    assert "/subscribed/" in url  # which the guide's proxy lets through
+    assert (pages[0].status_code, "your terminal" in pages[0].text) == (200, True)
 
 
 def test_empty_wallet_is_a_good_result_and_the_walk_goes_on(rehearsal):
