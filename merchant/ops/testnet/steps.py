@@ -138,6 +138,8 @@ class Walk:
             raise StepFailed("the subscription is not approved")
         self._refuse_failed_hash(row)
         if charge := self._listed_charge():
+            if not state.request_id:
+                self._refuse_hash_of_no_charge(charge)
             state.declined = False
             how = "by our earlier request" if state.request_id else "at approval, without us"
             return f"it was charged {how}, in {_named(charge)}; nothing was sent"
@@ -284,6 +286,14 @@ class Walk:
             raise StepFailed(
                 f"the list shows the failed charge {row.charge.tx_hash} as a payment; row.tx_hash"
                 " must name the last successful one. Do not go live until it does"
+            )
+
+    def _refuse_hash_of_no_charge(self, charge: Charge) -> None:
+        if self.read.chargeable() and not self.read.told(lambda each: each.charge):
+            raise StepFailed(
+                f"the row shows {_named(charge)}, yet it is still chargeable and no callback tells"
+                " of a charge. That hash may be the approval's, so nothing was sent. Name the"
+                ' charge\'s in fields.subscriptions.tx_hash, or "" if rows have none'
             )
 
     def _unsubscribe(self) -> str:

@@ -234,6 +234,14 @@ def test_list_that_shows_a_failure_as_a_payment_fails_the_walk(rehearsal, shown,
     assert problem in rehearsal.walk("callback", code=1)
 
 
+def test_approval_s_hash_is_not_reported_as_a_charge(rehearsal):
+    rehearsal.gateway.rows[rehearsal.id]["transferHash"] = stubs.digest("approval")
+    assert "may be the approval's" in rehearsal.walk("bill", code=1)
+    assert rehearsal.signer.sent == []
+    Path("profile.toml").write_text('[fields.subscriptions]\ntx_hash = ""')
+    assert "the signer sent" in rehearsal.walk("bill")
+
+
 def test_one_run_suggests_every_line_that_a_callback_needs(rehearsal):
     rehearsal.walk("bill")
     callback = rehearsal.gateway.charge(rehearsal.id)
