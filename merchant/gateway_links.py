@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from merchant.context import Context
-from merchant.gateway.errors import GatewayRefused, WireError
+from merchant.gateway.errors import GatewayCrashed, GatewayRefused, WireError
 from merchant.rules.alerts import AlertKind
 from merchant.rules.calendar import iso
 from merchant.rules.facts import Link, gateway_key
@@ -87,7 +87,7 @@ def _alerting(context: Context, subject: str) -> Iterator[None]:
     """Only the caller would hear of it otherwise, and that may be a customer."""
     try:
         yield
-    except (GatewayRefused, WireError) as error:
+    except (GatewayCrashed, GatewayRefused, WireError) as error:
         context.report(AlertKind.LINK_FAILED, subject, f"{subject} cannot be made: {error}")
         raise
     context.report(AlertKind.LINK_FAILED, subject, None)

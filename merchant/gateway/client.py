@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 from merchant.gateway import extras, paging, wire
 from merchant.gateway.errors import (
     GatewayBlocked,
+    GatewayCrashed,
     GatewayError,
     GatewayRefused,
     GatewayUnauthorized,
@@ -229,19 +230,19 @@ class GatewayClient(Transport):
         return {names[key]: value for key, value in values.items() if names[key]}
 
     def _create(self, route: str, values: dict[str, object]) -> Fields:
-        """Repeated only after a refusal. After any other failure, it may have taken effect."""
+        """Repeated only in its other form, and only if the gateway itself turned the first down."""
         optional = values.keys() & set(map(str, self.profile["request.optional"]))
         without = {name: value for name, value in values.items() if name not in optional}
         # Whichever form worked last goes first.
         first, second = (without, values) if optional <= self.left_out else (values, without)
         try:
             data = self.call(route, first)
-        except GatewayRefused as error:
+        except (GatewayCrashed, GatewayRefused) as error:
             if not optional or isinstance(error, GatewayUnauthorized | GatewayBlocked):
                 raise
             try:
                 data = self.call(route, second)
-            except GatewayRefused as other:
+            except (GatewayCrashed, GatewayRefused) as other:
                 other.args = (". ".join(dict.fromkeys(map(str, (error, other)))),)
                 raise
             self.left_out = self.left_out - optional if second is values else optional

@@ -19,6 +19,10 @@ class GatewayUnavailable(GatewayError):
     """No usable answer came. A read may be tried again."""
 
 
+class GatewayCrashed(GatewayUnavailable):
+    """It answered HTTP 500 itself, as a server may to a missing field or one of the wrong type."""
+
+
 class GatewayRefused(GatewayError):
     """The gateway understood the request and said no."""
 

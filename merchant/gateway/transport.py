@@ -15,6 +15,7 @@ import requests
 from merchant.gateway import wire
 from merchant.gateway.errors import (
     GatewayBlocked,
+    GatewayCrashed,
     GatewayError,
     GatewayRefused,
     GatewayUnauthorized,
@@ -145,6 +146,8 @@ class Transport:
             raise GatewayBlocked(f"{message}, probably from a proxy or firewall")
         if status in (401, 403) or str(code) in ("401", "403"):
             raise GatewayUnauthorized(message, code=code, msg=msg)
+        if status == 500 and is_json:
+            raise GatewayCrashed(message, code=code, msg=msg)
         if status >= 500 or status in (408, 429) or (status < 300 and not is_json):
             raise GatewayUnavailable(message, code=code, msg=msg)
         raise GatewayRefused(message, code=code, msg=msg)

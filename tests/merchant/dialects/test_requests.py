@@ -85,9 +85,20 @@ def test_optional_field_is_dropped_after_a_refusal_and_stays_dropped(world):
     assert (sent, world.alerts()) == ([True, False, False], {})
 
 
-def test_link_that_cannot_be_made_is_alerted_until_one_is(world):
+def test_optional_field_on_which_the_gateway_crashes_is_dropped_too(world):
+    speaker = Speaker(world, named("our user as"), INIT)
+    crash = 500, {"status": 500, "error": "Internal Server Error"}
+    world.gateway.intercept = lambda request, answer: (
+        crash if "userId" in request.values else speaker._answer(request, answer)
+    )
+    world.link()
+    assert (len(world.gateway.rows), world.alerts()) == (1, {})
+
+
+@pytest.mark.parametrize("status", [200, 400, 500])
+def test_link_that_cannot_be_made_is_alerted_until_one_is(world, status):
     plan, customer = world.plan(), world.post("/customers")
-    world.gateway.intercept = lambda *_: (200, {"code": 400, "msg": "lang is required"})
+    world.gateway.intercept = lambda *_: (status, {"code": 400, "msg": "lang is required"})
     body = {"plan_id": plan["id"], "customer_id": customer["id"]}
     assert world.request("POST", "/subscriptions", body).status_code == 502
     assert "lang is required" in world.alerts()[AlertKind.LINK_FAILED].message
