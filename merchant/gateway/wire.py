@@ -165,6 +165,7 @@ def read_chargeable(profile: Profile, values: object) -> Chargeable | None:
         user_hash=row.required("row.user_hash", hash32),
         user_hash_as_sent=row.required("row.user_hash", text),
         next_pay_time=row.nullable("row.next_pay_time", row.time),
+        only_source=not profile.name_in("subscriptions", "row.user_hash"),
     )
 
 

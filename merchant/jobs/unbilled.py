@@ -19,7 +19,7 @@ NO_ROW = "the subscription list has no row for it; see [paging] and [extra.subsc
 def objection(context: Context, ours: Due, row: Chargeable, now: int) -> str | None:
     """What speaks against charging a chargeable row, once its subscription's row has been read."""
     theirs, slack = row.next_pay_time or 0, evidence.slack(ours.plan)
-    if ours.user_hash not in (None, row.user_hash):
+    if not row.fits(ours.user_hash, has_paid=ours.has_paid):
         return "its userHash differs between the two lists; see row.user_hash"
     if theirs < (ours.charged_until or 0) or 0 < theirs < (ours.next_pay_time or 0) - slack:
         return "the chargeable list shows an old next pay time; see row.next_pay_time"

@@ -16,7 +16,8 @@ def may_claim(account: Account, row: Chargeable) -> bool:
     authorization, bill_at = account.authorization, schedule.bill_at(account)
     if account.intent is None or bill_at is None or bill_at > account.now:
         return False
-    if authorization.gateway_key != row.key or authorization.user_hash not in (None, row.user_hash):
+    fits = row.fits(authorization.user_hash, has_paid=authorization.last_tx_hash is not None)
+    if authorization.gateway_key != row.key or not fits:
         return False
     if (row.next_pay_time or 0) < (authorization.charged_until or 0):
         return False  # the list was read before a charge that we have since booked

@@ -68,6 +68,11 @@ class Chargeable:
     user_hash: str
     user_hash_as_sent: str
     next_pay_time: int | None
+    only_source: bool = False  # the subscription list shows no user hash
+
+    def fits(self, user_hash: str | None, *, has_paid: bool) -> bool:
+        """One that no list confirms and no payment has proved may be from a wrong profile."""
+        return user_hash in (None, self.user_hash) or (self.only_source and not has_paid)
 
     @property
     def key(self) -> str:

@@ -328,3 +328,19 @@ def test_late_failure_of_an_earlier_try_contradicts_no_payment(world):
     settle(world, speaker)
     world.deliver(failure)
     assert (world.status(subscription), world.alerts()) == ("active", {})
+
+
+def test_user_hash_that_was_misread_stops_billing_only_until_the_profile_is_corrected(world):
+    def other_hash(request, answer):
+        status, reply = answer(request)
+        for row in reply["data"]["list"] if request.path.endswith("/subscribe/list") else ():
+            row["userHash"] = digest("something else")
+        return status, reply
+
+    world.approved()
+    world.gateway.intercept = other_hash
+    world.run("reconcile", "bill")
+    assert "userHash differs" in world.alerts()[AlertKind.NOT_BILLED].message
+    world.restart(PAY_PROFILE=profile_for(named("userHash in")))
+    world.collect()
+    assert (len(world.history("payments")), world.alerts()) == (1, {})
