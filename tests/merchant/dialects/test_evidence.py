@@ -333,8 +333,9 @@ def test_late_failure_of_an_earlier_try_contradicts_no_payment(world):
 def test_user_hash_that_was_misread_stops_billing_only_until_the_profile_is_corrected(world):
     def other_hash(request, answer):
         status, reply = answer(request)
-        for row in reply["data"]["list"] if request.path.endswith("/subscribe/list") else ():
-            row["userHash"] = digest("something else")
+        if request.path.endswith("/subscribe/list"):
+            other = {"userHash": digest("something else")}
+            reply["data"]["list"] = [row | other for row in reply["data"]["list"]]
         return status, reply
 
     world.approved()
