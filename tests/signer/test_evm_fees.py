@@ -47,12 +47,14 @@ def test_s4_at_the_cap_the_same_bytes_are_resent_until_fees_fall(evm):
     assert "max_fee_gwei" in rig.alert("fee_cap")
     assert rig.refusal([3], "c")["msg"] == "fee_cap"
 
-    rig.proxy.rules.clear()
+    # anvil says this by itself. geth would keep the transaction, and need no resend.
+    rig.proxy.rules[SEND] = lambda call: call.error("max fee per gas less than block base fee")
     signed = rig.sent()
     rig.rounds(SEND)
     assert rig.sent() == signed
     assert max(fields(raw)["maxFeePerGas"] for raw in signed) == 5 * GWEI
 
+    rig.proxy.rules.clear()
     set_base_fee(rig, GWEI)
     wait_until(lambda: mine(rig) or rig.charged() == [1, 2])
     assert rig.final()["state"] == rig.final("b")["state"] == "confirmed"
