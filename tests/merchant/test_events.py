@@ -111,10 +111,17 @@ def test_events_about_money_name_the_customer_the_intent_and_the_amount(world):
 
 def test_money_is_announced_once_even_if_it_bought_nothing(world):
     key = key_of(world.active(world.plan(interval_unit=None)))
-    second, short = world.gateway.charge(key), world.gateway.charge(key, amount=5)
+    world.wait(days=2)  # or the next pay time would not move, and that reads as no charge
+    second = world.gateway.charge(key)
+    world.wait(days=2)
+    short = world.gateway.charge(key, amount=5)
     world.deliver(second, short, second)
-    assert data_of(world, "payment.received") == world.history("payments")
-    assert [bool(each["payment_intent_id"]) for each in world.history("payments")] == [1, 0, 0]
+    payments = world.history("payments")
+    assert [each["id"] for each in data_of(world, "payment.received")] == [
+        each["id"] for each in payments
+    ]
+    assert [bool(each["payment_intent_id"]) for each in payments] == [1, 0, 0]
+    assert sorted(each["amount_units"] for each in payments) == ["29990000", "29990000", "5"]
 
 
 def overages(world):
