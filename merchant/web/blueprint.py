@@ -3,7 +3,18 @@
 import hashlib
 from pathlib import Path
 
-from flask import Blueprint, Flask, Response, abort, g, make_response, render_template, request
+from flask import (
+    Blueprint,
+    Flask,
+    Response,
+    abort,
+    g,
+    make_response,
+    redirect,
+    render_template,
+    request,
+    url_for,
+)
 from jinja2 import StrictUndefined
 from werkzeug.exceptions import HTTPException
 
@@ -12,7 +23,7 @@ from merchant.context import Context
 from merchant.links import BadLink
 from merchant.rules.chains import Chain
 from merchant.storage import chains
-from merchant.web import portal, returns, wording
+from merchant.web import copying, portal, returns, wording
 from merchant.web.admin.blueprint import admin_blueprint
 from merchant.web.forms import problem_of
 from merchant.webhooks import origin
@@ -37,6 +48,7 @@ def register_pages(app: Flask, context: Context) -> None:
     pages.register_blueprint(admin_blueprint(context), url_prefix="/admin")
     pages.register_blueprint(portal.blueprint(context))
     pages.register_blueprint(returns.blueprint(context))
+    pages.add_url_rule("/", "home", lambda: redirect(url_for(".admin.overview")))
     pages.before_request(_refuse_bad_requests)
     app.register_blueprint(pages)
 
@@ -52,6 +64,7 @@ def register_pages(app: Flask, context: Context) -> None:
         explorer_url=lambda plan, tx_hash: wording.explorer_url(settings, plan, tx_hash),
         network=lambda plan: wording.network(settings, known_chains(), plan),
         chain_name=lambda id, family: wording.chain_name(known_chains(), id, family),
+        copy_script=copying.script,
         is_sandbox=settings.pay_env == "sandbox",
         style_version=hashlib.sha256(STYLESHEET.read_bytes()).hexdigest()[:12],
     )
@@ -63,7 +76,7 @@ def register_pages(app: Flask, context: Context) -> None:
         if is_page():
             response.headers.update(
                 {
-                    "Content-Security-Policy": policy,
+                    "Content-Security-Policy": copying.allowed_in(policy),
                     "Cache-Control": "no-store",
                     "Referrer-Policy": "no-referrer",
                     "X-Content-Type-Options": "nosniff",

@@ -5,6 +5,7 @@ from flask import Blueprint
 from merchant.context import Context
 from merchant.web.admin import (
     attention,
+    navigation,
     new_link,
     overview,
     plans,
@@ -24,5 +25,5 @@ def admin_blueprint(context: Context) -> Blueprint:
         with context.database.read() as tx:
             return len(attention.gather(context, tx))
 
-    admin.context_processor(lambda: {"open_concerns": open_concerns})
+    admin.context_processor(lambda: {"open_concerns": open_concerns, "menu": navigation.menu})
     return admin

@@ -18,7 +18,7 @@ from merchant.rules.records import Change, Customer, EndReason, Plan, Status, Su
 from merchant.storage import accounts, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms
-from merchant.web.admin import search, timeline
+from merchant.web.admin import paging, search, timeline
 from merchant.web.standing import standing, still_holds
 
 PAGE_SIZE = 25
@@ -43,8 +43,6 @@ class Filters(inputs.Input):
     q: Annotated[str, Field(max_length=254)] | None = None
     status: Annotated[Status, Field(strict=False)] | None = None
     plan_id: inputs.Name | None = None
-    before: inputs.Name | None = None
-    after: inputs.Name | None = None
 
 
 class TimelinePage(inputs.Input):
@@ -76,7 +74,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
     @admin.get("/subscriptions")
     def subscriptions() -> str:
         with context.database.read() as tx:
-            listing = _listing(tx, _query(Filters))
+            listing = _listing(tx, paging.query(Filters))
         return render_template("admin/subscriptions.html", **listing)
 
     @admin.get("/subscriptions/<id>")
@@ -98,33 +96,19 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         return redirect(url_for(".subscription", id=id, done=action), 303)
 
 
-def _query(model: type[parsing.Model]) -> parsing.Model:
-    given = {name: request.args.get(name, "").strip() for name in model.model_fields}
-    return parsing.parse(model, {name: text for name, text in given.items() if text})
-
-
 def _listing(tx: Transaction, filters: Filters) -> dict[str, Any]:
-    """Pages are found by ID, so the last costs no more than the first."""
     columns = tables.subscriptions.c
     chosen = filters.model_dump(include={"status", "plan_id"}, exclude_none=True)
     where = [columns[name] == value for name, value in chosen.items()]
     found = search.matches(tx, filters.q) if filters.q else None
     if found is not None:
         where.append(columns.id.in_(found))
-    if filters.after:
-        where.append(columns.id > filters.after)
-    elif filters.before:
-        where.append(columns.id < filters.before)
-    order = columns.id if filters.after else columns.id.desc()
-    rows = tx.find(Subscription, *where, order_by=[order], limit=PAGE_SIZE + 1)
-    more, rows = len(rows) > PAGE_SIZE, rows[:PAGE_SIZE]
-    customers = tx.find_in(Customer, "id", {row.customer_id for row in rows})
+    page = paging.newest_first(tx, Subscription, *where, size=PAGE_SIZE)
+    customers = tx.find_in(Customer, "id", {row.customer_id for row in page.rows})
     return {
-        "rows": rows[::-1] if filters.after else rows,
-        "has_newer": more if filters.after else bool(filters.before),
-        "has_older": more or bool(filters.after),
+        "page": page,
         "is_partial": len(found or ()) >= search.MOST_MATCHES,
-        "kept": filters.model_dump(exclude={"before", "after"}, exclude_none=True),
+        "kept": filters.model_dump(exclude_none=True),
         "customers": {customer.id: customer for customer in customers},
         "plans": {plan.id: plan for plan in tx.find(Plan, order_by=[tables.plans.c.name])},
         "statuses": list(Status),
@@ -171,7 +155,7 @@ def _plan_change() -> inputs.PlanChange:
 
 
 def _detail(context: Context, id: str, **shown: Any) -> str:
-    page = _query(TimelinePage).page
+    page = paging.query(TimelinePage).page
     with context.database.read() as tx:
         account = accounts.read(tx, id, context.clock.now())
         customer = tx.require(Customer, account.subscription.customer_id)

@@ -1,0 +1,57 @@
+"""A list's query string, and its pages. These are found by ID, so the last is as quick as any."""
+
+from dataclasses import dataclass
+from typing import Any, Generic
+from urllib.parse import urlencode
+
+from flask import request
+
+from merchant import inputs
+from merchant.api import parsing
+from merchant.storage.tables import TABLE_OF
+from merchant.storage.transaction import Condition, R, Transaction
+
+PAGE_SIZE = 25
+
+
+class Position(inputs.Input):
+    before: inputs.Name | None = None
+    after: inputs.Name | None = None
+
+
+@dataclass(frozen=True)
+class Page(Generic[R]):
+    rows: list[R]
+    newer_url: str | None
+    older_url: str | None
+
+
+def query(model: type[parsing.Model]) -> parsing.Model:
+    """The model's fields from the query string. A blank one counts as absent."""
+    given = {name: request.args.get(name, "").strip() for name in model.model_fields}
+    return parsing.parse(model, {name: text for name, text in given.items() if text})
+
+
+def newest_first(
+    tx: Transaction, kind: type[R], *where: Condition, size: int = PAGE_SIZE
+) -> Page[R]:
+    """The page that the query string asks for. Its links keep the other filters."""
+    at, id = query(Position), TABLE_OF[kind].c.id
+    if at.after:
+        found: list[Any] = tx.find(kind, *where, id > at.after, order_by=[id], limit=size + 1)
+        rows, has_newer, has_older = found[:size][::-1], len(found) > size, True
+    else:
+        older = [id < at.before] if at.before else []
+        found = tx.find(kind, *where, *older, order_by=[id.desc()], limit=size + 1)
+        rows, has_newer, has_older = found[:size], bool(at.before), len(found) > size
+    return Page(
+        rows,
+        _url(after=rows[0].id) if rows and has_newer else None,
+        _url(before=rows[-1].id) if rows and has_older else None,
+    )
+
+
+def _url(**position: str) -> str:
+    dropped = (*Position.model_fields, "done")
+    kept = {name: text for name, text in request.args.items() if text and name not in dropped}
+    return f"{request.script_root}{request.path}?{urlencode(kept | position)}"
