@@ -23,53 +23,73 @@ class Resource(BaseModel):
 
 
 class Product(Resource):
-    id: str
-    name: str
-    description: str | None
-    metadata: dict[str, Any]
-    archived: bool
-    created_at: Time
+    id: str = Field(description="Unique, and never changes")
+    name: str = Field(description="What customers see it called")
+    description: str | None = Field(description="A text for customers")
+    metadata: dict[str, Any] = Field(description="Your own keys and values, as you gave them")
+    archived: bool = Field(description="If true, its plans take no new subscriptions")
+    created_at: Time = Field(description="When it was created")
 
 
 class Plan(Resource):
-    id: str
-    product_id: str | None
-    name: str
-    gateway_plan_id: records.GatewayId
-    chain_id: records.GatewayId
-    chain_family: records.Family
-    amount: Amount
-    currency: str
-    decimals: int
-    interval_unit: IntervalUnit | None
-    interval_count: int
-    trial_days: int
-    retry_days: list[int]
-    grace_days: int
-    quota: int | None
-    over_quota: Literal["block", "allow"]
-    features: list[str]
-    activate_on: Literal["payment", "approval"]
-    max_wait_days: int
-    on_unpaid: Literal["expire", "keep"]
-    customer_can_pause: bool
-    one_trial_per_wallet: bool
-    retired: bool
-    metadata: dict[str, Any]
-    archived: bool
-    created_at: Time
+    id: str = Field(description="Unique, and never changes")
+    product_id: str | None = Field(description="The product that it belongs to, if any")
+    name: str = Field(description="What customers see it called")
+    gateway_plan_id: records.GatewayId = Field(
+        description="The ID of the same plan in the gateway's console"
+    )
+    chain_id: records.GatewayId = Field(
+        description="The gateway's number for the chain, not the network's own"
+    )
+    chain_family: records.Family = Field(description="`evm`, or `tvm` for TRON")
+    amount: Amount = Field(description="The price of one period")
+    currency: str = Field(description="The token's symbol, such as USDT")
+    decimals: int = Field(description="How many decimal places the token has")
+    interval_unit: IntervalUnit | None = Field(description="Null for a plan that is paid once")
+    interval_count: int = Field(description="How many of `interval_unit` make one period")
+    trial_days: int = Field(
+        description="Free days from the approval, once for each customer and product"
+    )
+    retry_days: list[int] = Field(
+        description="The days after a first decline on which the charge is tried again"
+    )
+    grace_days: int = Field(description="How many days access outlasts the first decline")
+    quota: int | None = Field(description="The usage allowed in each period. Null is unlimited")
+    over_quota: Literal["block", "allow"] = Field(
+        description="`block` refuses usage past the quota; `allow` counts it as overage"
+    )
+    features: list[str] = Field(description="Names that the entitlement call returns")
+    activate_on: Literal["payment", "approval"] = Field(
+        description="`approval` gives access before the first payment is confirmed"
+    )
+    max_wait_days: int = Field(
+        description="How many days access outlasts a due date when the delay is not the payer's"
+    )
+    on_unpaid: Literal["expire", "keep"] = Field(
+        description="`keep` leaves a subscription past due after the last retry"
+    )
+    customer_can_pause: bool = Field(description="Whether the portal offers pause and resume")
+    one_trial_per_wallet: bool = Field(
+        description="Whether a wallet gets only one trial, under any customer"
+    )
+    retired: bool = Field(description="If true, it is never charged again")
+    metadata: dict[str, Any] = Field(description="Your own keys and values, as you gave them")
+    archived: bool = Field(description="If true, it takes no new subscriptions")
+    created_at: Time = Field(description="When it was created")
 
 
 class Customer(Resource):
-    id: str
-    external_id: str | None
-    payer_info: dict[str, str | None] | None
-    email: str | None
-    name: str | None
-    phone: str | None
-    metadata: dict[str, Any]
-    archived: bool
-    created_at: Time
+    id: str = Field(description="Unique, and never changes")
+    external_id: str | None = Field(description="Your own ID for the customer")
+    payer_info: dict[str, str | None] | None = Field(
+        description="The `agent_id` and `human_id` that it was made from"
+    )
+    email: str | None = Field(description="The customer's e-mail address")
+    name: str | None = Field(description="The customer's name")
+    phone: str | None = Field(description="The customer's phone number")
+    metadata: dict[str, Any] = Field(description="Your own keys and values, as you gave them")
+    archived: bool = Field(description="If true, the customer can start no new subscription")
+    created_at: Time = Field(description="When it was created")
 
 
 class ArchivedCustomer(Customer):
@@ -79,182 +99,280 @@ class ArchivedCustomer(Customer):
 
 
 class Period(Resource):
-    start: Time
-    end: Time | None
+    start: Time = Field(description="Its first moment")
+    end: Time | None = Field(description="The moment after its last. Null if it does not end")
 
 
 class Quota(Resource):
-    total: int
-    used: int
-    remaining: int
+    total: int = Field(description="The usage allowed in this period")
+    used: int = Field(description="The usage counted in this period")
+    remaining: int = Field(description="What is left, and never less than zero")
 
 
 class Access(Resource):
-    granted: bool
+    granted: bool = Field(description="Whether the customer may use the product now")
     until: Time | None = Field(description="Null with access means that it does not end")
     plan_id: str | None = Field(description="The plan whose features and quota apply now")
 
 
 class Authorization(Resource):
-    id: str
-    subscription_id: str
-    customer_id: str
-    plan_id: str
-    status: records.AuthorizationStatus
-    gateway_subscription_id: str
-    user_hash: str | None
-    wallet: str | None
+    id: str = Field(description="Unique, and never changes")
+    subscription_id: str = Field(description="The ID of the subscription")
+    customer_id: str = Field(description="The ID of the customer")
+    plan_id: str = Field(description="The ID of the plan")
+    status: records.AuthorizationStatus = Field(description="How far the wallet's consent has come")
+    gateway_subscription_id: str | None = Field(
+        description="The gateway's ID for it. Null if the subscription is complimentary"
+    )
+    user_hash: str | None = Field(
+        description="What the contract knows the payer by, once the gateway has said"
+    )
+    wallet: str | None = Field(description="The address that pays, once the gateway has said")
 
 
 class Funds(Resource):
     """The latest reading of the wallet that pays."""
 
-    read_at: Time
-    block: int
-    network: str
+    read_at: Time = Field(description="When the wallet was read")
+    block: int = Field(description="The number of the block that was read")
+    network: str = Field(description="The name of the network that was read")
     trusted: bool = Field(description="Whether a charge has borne such readings out")
     balance: Amount | None = Field(description="Null if the token gave no answer")
-    allowance: Amount | None
+    allowance: Amount | None = Field(
+        description="What the contract may still take. Null if the token gave no answer"
+    )
     # The rest is null unless the reading is trusted, and bears on a charge that is still to come.
     needed: Amount | None = Field(
         description="For the next charge, and the wallet's others by then"
     )
-    missing_balance: Amount | None
-    missing_allowance: Amount | None
+    missing_balance: Amount | None = Field(
+        description="How far the balance falls short of `needed`"
+    )
+    missing_allowance: Amount | None = Field(
+        description="How far the allowance falls short of `needed`"
+    )
     payments_covered: int | None = Field(description="By the allowance, up to 1,000")
 
 
 class FirstPayment(Resource):
-    payment_intent_id: str
+    payment_intent_id: str = Field(description="The ID of the intent for the first payment")
     qr_code: str | None = Field(
         None, description="`payment_url` as an SVG data URI. Left out of lists and events."
     )
 
 
 class Subscription(Resource):
-    id: str
-    status: records.Status
-    plan_id: str
-    plan: Plan
-    customer_id: str
-    access: Access
+    id: str = Field(description="Unique, and never changes")
+    status: records.Status = Field(
+        description="Where it is in its life. For access, go by `access`"
+    )
+    plan_id: str = Field(description="The ID of the plan that is billed")
+    plan: Plan = Field(description="The plan that is billed")
+    customer_id: str = Field(description="The ID of the customer")
+    access: Access = Field(description="What the customer may use now, and until when")
     features: list[str] = Field(description="What it gives now; empty without access")
-    authorization: Authorization
-    funds: Funds | None
+    authorization: Authorization = Field(
+        description="The wallet's consent that is billed, or that is awaited"
+    )
+    funds: Funds | None = Field(
+        description="The latest reading of the wallet, if the chain is watched"
+    )
     pending_plan_id: str | None = Field(description="The plan that an open link would change to")
-    payment_url: str | None
-    payment_url_expires_at: Time | None
-    first_payment: FirstPayment | None
-    billing_cycle_anchor: Time | None
-    current_period: Period | None
-    paid_through: Time | None
-    trial_end: Time | None
-    next_payment_at: Time | None
-    auto_renew: bool
-    cancel_at: Time | None
-    cancelled_at: Time | None
-    effective_end: Time | None
-    end_reason: records.EndReason | None
-    resume_at: Time | None
+    payment_url: str | None = Field(
+        description="Where the customer approves it. Null if no link is open"
+    )
+    payment_url_expires_at: Time | None = Field(description="When `payment_url` stops working")
+    first_payment: FirstPayment | None = Field(
+        description="The payment that starts it, if it has one"
+    )
+    billing_cycle_anchor: Time | None = Field(
+        description="The moment from which periods are counted"
+    )
+    current_period: Period | None = Field(
+        description="The latest period to have begun, or else the first paid ahead"
+    )
+    paid_through: Time | None = Field(description="The end of the time that was paid for or given")
+    trial_end: Time | None = Field(description="When its trial ends or ended, if it has had one")
+    next_payment_at: Time | None = Field(
+        description="When it is next charged. Null if no charge is planned"
+    )
+    complimentary: bool = Field(description="If true, it is given away and never billed")
+    auto_renew: bool = Field(description="If false, it expires when its time runs out")
+    cancel_at: Time | None = Field(description="When it is set to be cancelled")
+    cancelled_at: Time | None = Field(description="When it was cancelled")
+    effective_end: Time | None = Field(
+        description="When access ends or ended, once it is cancelled or expired"
+    )
+    end_reason: records.EndReason | None = Field(description="Why it was cancelled or expired")
+    resume_at: Time | None = Field(description="When a pause ends by itself")
     failure: records.Fault | None = Field(description="Why the last charge was declined")
-    retry_count: int
-    max_retries: int
-    next_retry_at: Time | None
-    auto_pay_limit: Amount | None
-    platform_fee_amount: Amount | None
-    quota: Quota | None
-    return_url: str | None
-    metadata: dict[str, Any]
-    created_at: Time
-    updated_at: Time
+    retry_count: int = Field(
+        description="How many of the plan's retries have been used since the first decline"
+    )
+    max_retries: int = Field(description="How many retries the plan has")
+    next_retry_at: Time | None = Field(description="When a declined charge is next tried")
+    auto_pay_limit: Amount | None = Field(description="A charge above this waits for approval")
+    platform_fee_amount: Amount | None = Field(
+        description="Recorded on each payment for reports. It splits no transfer"
+    )
+    quota: Quota | None = Field(description="The quota of the present period. Null is unlimited")
+    return_url: str | None = Field(
+        description="Where the gateway's pages send the customer afterwards"
+    )
+    metadata: dict[str, Any] = Field(description="Your own keys and values, as you gave them")
+    created_at: Time = Field(description="When it was created")
+    updated_at: Time = Field(description="The time of its latest event")
 
 
 class ChargedSubscription(Subscription):
     """The data of `subscription.renewed` and `subscription.past_due`."""
 
-    payment_intent_id: str | None
-    amount: Amount
-    currency: str
+    payment_intent_id: str | None = Field(
+        description="The ID of the intent that was paid or declined"
+    )
+    amount: Amount = Field(description="What was paid, or what was declined")
+    currency: str = Field(description="The token's symbol, such as USDT")
 
 
 class Overage(Resource):
-    plan_id: str
-    period: Period
-    quota: int
-    used: int
+    plan_id: str = Field(description="The ID of the plan whose quota it was")
+    period: Period = Field(description="The period that has ended")
+    quota: int = Field(description="The usage that was allowed")
+    used: int = Field(description="The usage that was counted")
     quantity: int = Field(description="What was used beyond the quota")
 
 
 class ExceededSubscription(Subscription):
     """The data of `subscription.overage`."""
 
-    overage: Overage
+    overage: Overage = Field(description="What was used beyond the quota")
+
+
+class Gift(Resource):
+    days: int = Field(description="How many free days were given")
+    period: Period = Field(description="The time that they cover")
+
+
+class ExtendedSubscription(Subscription):
+    """The data of `subscription.extended`."""
+
+    gift: Gift = Field(description="The free days")
 
 
 class Attempt(Resource):
-    id: str
-    status: records.AttemptStatus
-    request_id: str
-    tx_hash: str | None
-    reason: str | None
-    fault: records.Fault | None
-    created_at: Time
+    id: str = Field(description="Unique, and never changes")
+    status: records.AttemptStatus = Field(description="What is known of its outcome")
+    request_id: str = Field(description="The ID of the batch in which it went to the signer")
+    tx_hash: str | None = Field(description="The hash of its transaction, if one was signed")
+    reason: str | None = Field(
+        description="Why it failed, in the words of the signer or the gateway"
+    )
+    fault: records.Fault | None = Field(description="What its failure is put down to")
+    created_at: Time = Field(description="When it was created")
 
 
 class PaymentIntent(Resource):
-    id: str
-    subscription_id: str
-    customer_id: str
-    plan_id: str
-    status: records.IntentStatus
-    amount: Amount
-    amount_received: Amount
-    currency: str
-    decimals: int
-    period: Period | None
-    tx_hash: str | None
-    attempts: list[Attempt]
-    created_at: Time
+    id: str = Field(description="Unique, and never changes")
+    subscription_id: str = Field(description="The ID of the subscription")
+    customer_id: str = Field(description="The ID of the customer")
+    plan_id: str = Field(description="The ID of the plan")
+    status: records.IntentStatus = Field(description="`requires_action` waits for a pay call")
+    amount: Amount = Field(description="What is to be paid")
+    amount_received: Amount = Field(description="What has been paid towards it")
+    currency: str = Field(description="The token's symbol, such as USDT")
+    decimals: int = Field(description="How many decimal places the token has")
+    period: Period | None = Field(
+        description="The period that it pays for. Null if the payment will start the period"
+    )
+    tx_hash: str | None = Field(description="The hash of the transaction that paid it")
+    attempts: list[Attempt] = Field(description="Each try to charge it, oldest first")
+    created_at: Time = Field(description="When it was created")
 
 
 class Payment(Resource):
-    id: str
-    subscription_id: str
-    customer_id: str
-    payment_intent_id: str | None
-    plan_id: str
-    amount: Amount
-    amount_units: str
-    currency: str
-    platform_fee_amount: Amount | None
-    chain_id: records.GatewayId
-    tx_hash: str
-    source: Literal["callback", "poll", "import"]
+    id: str = Field(description="Unique, and never changes")
+    subscription_id: str = Field(description="The ID of the subscription")
+    customer_id: str = Field(description="The ID of the customer")
+    payment_intent_id: str | None = Field(
+        description="The ID of the intent that it paid. Null if it paid none"
+    )
+    plan_id: str = Field(description="The ID of the plan")
+    amount: Amount = Field(description="What was paid, before any refund")
+    amount_units: str = Field(description="`amount` as an integer in the token's smallest unit")
+    amount_refunded: Amount = Field(description="The sum of its refunds that are not voided")
+    currency: str = Field(description="The token's symbol, such as USDT")
+    platform_fee_amount: Amount | None = Field(
+        description="The subscription's `platform_fee_amount` at the time"
+    )
+    chain_id: records.GatewayId = Field(
+        description="The gateway's number for the chain, not the network's own"
+    )
+    tx_hash: str = Field(description="The hash of its transaction")
+    source: Literal["callback", "poll", "import"] = Field(description="How Paycycle learnt of it")
     amount_confirmed: bool = Field(description="False while it is booked at the plan's amount")
-    chain_check: records.ChainCheck
-    voided_at: Time | None
-    created_at: Time
+    chain_check: records.ChainCheck = Field(description="Whether the chain shows this transfer")
+    voided_at: Time | None = Field(
+        description="When it was struck out, because the chain contradicts it"
+    )
+    created_at: Time = Field(description="When it was created")
+
+
+class Refund(Resource):
+    """Money that you have sent back from your own wallet."""
+
+    id: str = Field(description="Unique, and never changes")
+    payment_id: str = Field(description="The ID of the payment that it refunds")
+    subscription_id: str = Field(description="The ID of the subscription")
+    customer_id: str = Field(description="The ID of the customer")
+    plan_id: str = Field(description="The ID of the plan")
+    amount: Amount = Field(description="What was sent back")
+    amount_units: str = Field(description="`amount` as an integer in the token's smallest unit")
+    currency: str = Field(description="The token's symbol, such as USDT")
+    chain_id: records.GatewayId = Field(
+        description="The gateway's number for the chain, not the network's own"
+    )
+    tx_hash: str | None = Field(description="The hash of your transfer, if you gave it")
+    reason: str | None = Field(description="Your own note")
+    chain_check: records.ChainCheck = Field(
+        description="Whether that transaction brought this amount to the wallet that paid"
+    )
+    voided_at: Time | None = Field(description="When it was struck out as a mistake")
+    created_at: Time = Field(description="When it was created")
+
+
+class RefundedPayment(Payment):
+    """The data of `payment.refunded` and `payment.refund_voided`."""
+
+    refund: Refund = Field(description="The refund that was recorded or voided")
 
 
 class Entitlements(Resource):
-    has_access: bool
+    has_access: bool = Field(
+        description="Whether any of the customer's subscriptions gives access now"
+    )
     until: Time | None = Field(description="Null with access means that it does not end")
-    features: list[str]
-    quota: Quota | None
+    features: list[str] = Field(description="The features of all subscriptions that give access")
+    quota: Quota | None = Field(
+        description="Their quotas added up. Null if any is unlimited, or none gives access"
+    )
 
 
 class Alert(Resource):
-    kind: AlertKind
-    subject: str
-    message: str
-    remedy: str
-    subscription_id: str | None
-    raised_at: Time
+    kind: AlertKind = Field(description="The name of its entry in the runbook")
+    subject: str = Field(
+        description="What it is about. One alert is open for each kind and subject"
+    )
+    message: str = Field(description="What is wrong")
+    remedy: str = Field(description="What to do about it")
+    subscription_id: str | None = Field(
+        description="The ID of the subscription that it concerns, if any"
+    )
+    raised_at: Time = Field(description="When it was raised")
 
 
 class Link(Resource):
-    url: str
-    expires_at: Time
+    url: str = Field(description="Where to send the customer")
+    expires_at: Time = Field(description="When the link stops working")
 
 
 class PaymentLink(Link):
@@ -265,36 +383,40 @@ class CancelledSubscription(Subscription):
     unsubscribe_url: str | None = Field(
         description="Null if the gateway is down, or if there is no allowance to revoke"
     )
-    unsubscribe_url_expires_at: Time | None
+    unsubscribe_url_expires_at: Time | None = Field(
+        description="When `unsubscribe_url` stops working"
+    )
 
 
 class Forfeit(Resource):
     """What was paid for or given, is not used up, and would be lost."""
 
-    seconds: int
-    amount: Amount
-    currency: str
+    seconds: int = Field(description="The time that would be lost")
+    amount: Amount = Field(description="What that time is worth")
+    currency: str = Field(description="The token's symbol, such as USDT")
 
 
 class Change(Resource):
     """What approving the new plan now would do."""
 
-    plan_id: str
-    amount: Amount
-    currency: str
+    plan_id: str = Field(description="The ID of the new plan")
+    amount: Amount = Field(description="The price of the new plan")
+    currency: str = Field(description="The token's symbol, such as USDT")
     first_payment_at: Time | None = Field(description="Null if it is not to renew")
     credit_seconds: int = Field(description="Time on the new plan before its first payment")
-    forfeited: Forfeit
+    forfeited: Forfeit = Field(description="What would be lost on the old plan")
 
 
 class ChangingSubscription(Subscription):
-    change: Change
+    change: Change = Field(description="What approving the new plan now would do")
 
 
 class Event(Resource):
-    id: str
-    type: EventType
-    created_at: str = Field(json_schema_extra={"format": "date-time"})
+    id: str = Field(description="Unique, and never changes")
+    type: EventType = Field(description="What happened. It decides what `data` holds")
+    created_at: str = Field(
+        json_schema_extra={"format": "date-time"}, description="When it happened"
+    )
     sequence: int | None = Field(
         None, description="Rises with each event of one subscription, though not by one"
     )
@@ -302,12 +424,14 @@ class Event(Resource):
 
 
 class WebhookEndpoint(Resource):
-    id: str
-    url: str
-    description: str | None
-    event_types: list[str]
-    enabled: bool
-    created_at: Time
+    id: str = Field(description="Unique, and never changes")
+    url: str = Field(description="Where events are posted")
+    description: str | None = Field(description="Your own note")
+    event_types: list[str] = Field(
+        description="The types that it gets, families such as `payment.*`, or `*`"
+    )
+    enabled: bool = Field(description="If false, it gets no new deliveries")
+    created_at: Time = Field(description="When it was created")
 
 
 class WebhookEndpointWithSecret(WebhookEndpoint):
@@ -315,32 +439,40 @@ class WebhookEndpointWithSecret(WebhookEndpoint):
 
 
 class DeliveryAttempt(Resource):
-    at: Time
-    status_code: int | None
-    error: str | None
+    at: Time = Field(description="When it was tried")
+    status_code: int | None = Field(
+        description="The endpoint's HTTP status. Null if it did not answer"
+    )
+    error: str | None = Field(description="What went wrong, if anything did")
 
 
 class Delivery(Resource):
-    id: str
-    endpoint_id: str
-    event_id: str
-    event_type: EventType
-    status: Literal["pending", "delivered", "failed"]
-    attempts: list[DeliveryAttempt]
-    next_attempt_at: Time | None
-    created_at: Time
+    id: str = Field(description="Unique, and never changes")
+    endpoint_id: str = Field(description="The ID of the webhook endpoint")
+    event_id: str = Field(description="The ID of the event, which is sent as `webhook-id`")
+    event_type: EventType = Field(description="The type of the event")
+    status: Literal["pending", "delivered", "failed"] = Field(
+        description="`pending` while tries remain"
+    )
+    attempts: list[DeliveryAttempt] = Field(description="Each try, oldest first")
+    next_attempt_at: Time | None = Field(
+        description="When it is next tried. Null once it has ended"
+    )
+    created_at: Time = Field(description="When it was created")
 
 
 class ErrorDetail(Resource):
-    code: str
-    message: str
-    param: str | None
+    code: str = Field(description="A stable name for the cause, meant for programs")
+    message: str = Field(description="The cause in words, meant for people")
+    param: str | None = Field(description="The field at fault, if there is one")
 
 
 class Error(Resource):
-    error: ErrorDetail
+    error: ErrorDetail = Field(description="What went wrong")
 
 
 class List(Resource, Generic[T]):
-    data: list[T]
-    has_more: bool
+    data: list[T] = Field(description="One page, newest first")
+    has_more: bool = Field(
+        description="Whether older ones follow. Pass the last ID as `starting_after`"
+    )

@@ -298,6 +298,7 @@ def _read_batch(data: Any) -> BatchReport:
             mined=bool(data.get("mined")),
             overdue=bool(data.get("overdue")),
             withdrawn=data.get("withdrawn"),
+            fee=int(fee) if (fee := str(data.get("feePaid"))).isdecimal() else None,
         )
     except (AttributeError, KeyError, TypeError, ValueError):
         raise SignerError("the signer's answer is not a batch") from None

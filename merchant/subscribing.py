@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from merchant import catalog, gateway_links, inputs, links
 from merchant.context import Context
-from merchant.rules import actions, duplicates, money
+from merchant.rules import actions, duplicates, money, states
 from merchant.rules.account import Account
 from merchant.rules.errors import InvalidValue, NotAllowed, NotFound
 from merchant.rules.facts import Link, gateway_key
@@ -95,9 +95,7 @@ def _existing(tx: Transaction, draft: Account, new: inputs.NewSubscription) -> A
     own = accounts.of_customer(tx, draft.subscription.customer_id, draft.now)
     existing = duplicates.existing(own, draft.plan)
     if existing and new.if_subscribed == "refuse":
-        id, status = existing.subscription.id, existing.subscription.status
-        message = f"the customer already has subscription {id}, which is {status}"
-        raise NotAllowed("already_subscribed", message, "if_subscribed")
+        raise duplicates.refusal(existing)
     return existing
 
 
@@ -136,6 +134,7 @@ def store_link(tx: Transaction, authorization: Authorization, now: int) -> Accou
 def unsubscribe_link(
     context: Context, account: Account, options: inputs.UnsubscribeOptions
 ) -> Link:
+    states.require_billed(account.subscription, "make a link to revoke")
     id = options.authorization_id or (account.successor or account.authorization).id
     authorization = next((each for each in account.authorizations if each.id == id), None)
     if authorization is None:
@@ -156,6 +155,8 @@ def set_options(account: Account, options: inputs.SubscriptionUpdate) -> None:
         if name in inputs.SubscriptionUpdate.model_fields
     }
     actions.require_future(account.now, options.cancel_at, "cancel_at")
+    if name := options.billing_option():
+        states.require_billed(account.subscription, f"set {name}")
     for name in ("auto_pay_limit", "platform_fee_amount"):
         if values.get(name) is not None:
             values[name] = money.to_units(values[name], plan.decimals, name)

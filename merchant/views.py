@@ -16,20 +16,25 @@ from merchant.resources import (
     Customer,
     Entitlements,
     ExceededSubscription,
+    ExtendedSubscription,
     FirstPayment,
     Forfeit,
     Funds,
+    Gift,
     Overage,
     Payment,
     PaymentIntent,
     Period,
     Plan,
     Quota,
+    Refund,
+    RefundedPayment,
     Resource,
     Subscription,
 )
 from merchant.rules import access, changes, funds, grants, offers, quotas, records, schedule, states
-from merchant.rules.account import Account, Notice
+from merchant.rules.account import Account, Notice, Refunded
+from merchant.rules.account import Gift as GiftGiven
 from merchant.rules.alerts import REMEDIES
 from merchant.rules.alerts import Alert as AlertRecord
 from merchant.rules.money import from_units
@@ -52,13 +57,14 @@ def customer(record: records.Customer) -> Customer:
 
 
 def authorization(record: records.Authorization, customer_id: str) -> Authorization:
+    stands_in = record.status is records.AuthorizationStatus.NOT_NEEDED
     return Authorization(
         id=record.id,
         subscription_id=record.subscription_id,
         customer_id=customer_id,
         plan_id=record.plan_id,
         status=record.status,
-        gateway_subscription_id=record.gateway_key,
+        gateway_subscription_id=None if stands_in else record.gateway_key,
         user_hash=record.user_hash and f"0x{record.user_hash}",
         wallet=record.wallet,
     )
@@ -87,6 +93,7 @@ def subscription(account: Account) -> Subscription:
         paid_through=record.paid_through,
         trial_end=record.trial_end,
         next_payment_at=schedule.next_payment_at(record),
+        complimentary=record.complimentary,
         auto_renew=record.auto_renew,
         cancel_at=record.cancel_at,
         cancelled_at=record.cancelled_at,
@@ -147,12 +154,32 @@ def payment(record: records.Payment, plan: records.Plan, customer_id: str) -> Pa
         plan_id=plan.id,
         amount=from_units(record.amount, plan.decimals),
         amount_units=str(record.amount),
+        amount_refunded=from_units(record.amount_refunded, plan.decimals),
         currency=plan.currency,
         platform_fee_amount=_amount(record.platform_fee_amount, plan),
         chain_id=plan.chain_id,
         tx_hash=tx_hash(record.tx_hash, plan.chain_family),
         source=record.source,
         amount_confirmed=record.source == "callback",
+        chain_check=record.chain_check,
+        voided_at=record.voided_at,
+        created_at=record.created_at,
+    )
+
+
+def refund(record: records.Refund, plan: records.Plan, customer_id: str) -> Refund:
+    return Refund(
+        id=record.id,
+        payment_id=record.payment_id,
+        subscription_id=record.subscription_id,
+        customer_id=customer_id,
+        plan_id=plan.id,
+        amount=from_units(record.amount, plan.decimals),
+        amount_units=str(record.amount),
+        currency=plan.currency,
+        chain_id=plan.chain_id,
+        tx_hash=tx_hash(record.tx_hash, plan.chain_family),
+        reason=record.reason,
         chain_check=record.chain_check,
         voided_at=record.voided_at,
         created_at=record.created_at,
@@ -223,6 +250,15 @@ def notice(account: Account, given: Notice) -> Resource:
             return payment(it, account.plans[it.plan_id], customer_id)
         case records.Authorization() as it:
             return authorization(it, customer_id)
+        case Refunded(paid, sent_back):
+            plan = account.plans[paid.plan_id]
+            return RefundedPayment(
+                **dict(payment(paid, plan, customer_id)),
+                refund=refund(sent_back, plan, customer_id),
+            )
+        case GiftGiven(days, period):
+            gift = Gift(days=days, period=_period(*period))
+            return ExtendedSubscription(**dict(subscription(account)), gift=gift)
         case None:
             return subscription(account)
         case it:

@@ -16,6 +16,7 @@ from merchant.api import (
     openapi,
     parsing,
     payments,
+    refunds,
     subscriptions,
 )
 from merchant.api.idempotency import Answer, Claim
@@ -24,7 +25,7 @@ from merchant.context import Context
 from merchant.rules.errors import NotAllowed
 from paycycle.xpay import same_secret
 
-ROUTERS = [catalog.route, subscriptions.route, payments.route, events.route]
+ROUTERS = [catalog.route, subscriptions.route, payments.route, refunds.route, events.route]
 
 
 def api_blueprint(context: Context) -> Blueprint:

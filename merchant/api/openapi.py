@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import JsonSchemaMode, models_json_schema
 
-from merchant.api import idempotency, parsing
+from merchant.api import event_types, idempotency, parsing
 from merchant.api.routing import Route, Router
-from merchant.resources import ChargedSubscription, Error, Event, ExceededSubscription
+from merchant.resources import Error, Event
 
 Schema = dict[str, Any]
 Refs = dict[tuple[Any, JsonSchemaMode], Schema]
@@ -40,14 +40,14 @@ def document(routers: Sequence[Router]) -> Schema:
     models: list[tuple[type[BaseModel], JsonSchemaMode]] = [
         (Error, "serialization"),
         (Event, "serialization"),
-        (ChargedSubscription, "serialization"),
-        (ExceededSubscription, "serialization"),
     ]
+    models += [(model, "serialization") for model in event_types.models().values()]
     for _, route in routes:
         models.append((route.models["return"], "serialization"))
         if body := route.models.get("body"):
             models.append((body, "validation"))
     refs, definitions = models_json_schema(models, ref_template="#/components/schemas/{model}")
+    definitions["$defs"]["Event"] = _any_event(refs)
     paths: dict[str, Schema] = {}
     for tag, route in routes:
         paths.setdefault(route.path, {})[route.method.lower()] = _operation(tag, route, refs)
@@ -65,6 +65,19 @@ def document(routers: Sequence[Router]) -> Schema:
         "components": {
             "schemas": definitions["$defs"],
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
+        },
+    }
+
+
+def _any_event(refs: Refs) -> Schema:
+    typed = {name: refs[model, "serialization"] for name, model in event_types.models().items()}
+    return {
+        "title": "Event",
+        "description": "Something that happened. Its `type` decides what its `data` holds.",
+        "anyOf": list(typed.values()),
+        "discriminator": {
+            "propertyName": "type",
+            "mapping": {name: schema["$ref"] for name, schema in typed.items()},
         },
     }
 
@@ -93,17 +106,25 @@ def _operation(tag: str, route: Route, refs: Refs) -> Schema:
 
 def _parameters(route: Route) -> list[Schema]:
     parameters = [
-        {"name": name, "in": "path", "required": True, "schema": {"type": "string"}}
-        for name in re.findall(r"{(\w+)}", route.path)
+        {
+            "name": name,
+            "in": "path",
+            "required": True,
+            "description": f"The ID of one of the {collection.replace('_', ' ')}",
+            "schema": {"type": "string"},
+        }
+        for collection, name in re.findall(r"(\w+)/{(\w+)}", route.path)
     ]
     if query := route.models.get("query"):
         schema = query.model_json_schema()
         for name, field in schema["properties"].items():
             # A query string has no null: an optional field is simply left out.
             plain = field.get("anyOf", [field])[0]
+            plain = plain.get("anyOf", [plain])[0]
             if "$ref" in plain:
                 plain = schema["$defs"][plain["$ref"].rpartition("/")[2]]
-            parameters.append({"name": name, "in": "query", "schema": plain})
+            described = {"description": field["description"]} if "description" in field else {}
+            parameters.append({"name": name, "in": "query", **described, "schema": plain})
     return [*parameters, _IDEMPOTENCY_KEY] if route.method == "POST" else parameters
 
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from merchant import inputs, pricing, views
+from merchant.accounting import search
 from merchant.api.routing import Call, Router
 from merchant.reader import verdicts
 from merchant.resources import List, Payment, PaymentIntent
@@ -34,7 +35,13 @@ def pay_payment_intent(call: Call, id: str, body: inputs.Nothing) -> PaymentInte
 @route("GET", "/payments")
 def list_payments(call: Call, query: inputs.PaymentQuery) -> List[Payment]:
     """All money that the gateway reported, including any that bought nothing."""
-    return call.page(records.Payment, query, lambda page: _show_payments(call, page))
+    found, more = search.page(call.tx, query, query.limit, before=query.starting_after)
+    return List(data=_show_payments(call, found), has_more=more)
+
+
+@route("GET", "/payments/{id}")
+def read_payment(call: Call, id: str) -> Payment:
+    return _show_payments(call, [call.tx.require(records.Payment, id)])[0]
 
 
 @route("POST", "/payments/{id}/accept")
@@ -50,27 +57,27 @@ def void_payment(call: Call, id: str, body: inputs.Nothing) -> Payment:
 
 
 def _show_payments(call: Call, payments: list[records.Payment]) -> list[Payment]:
-    plans = _plans(call, {payment.plan_id for payment in payments})
-    payers = _payers(call, {payment.subscription_id for payment in payments})
+    plans = plans_of(call, {payment.plan_id for payment in payments})
+    payers = payers_of(call, {payment.subscription_id for payment in payments})
     return [views.payment(it, plans[it.plan_id], payers[it.subscription_id]) for it in payments]
 
 
 def _show_intents(call: Call, intents: list[records.Intent]) -> list[PaymentIntent]:
-    plans = _plans(call, {intent.plan_id for intent in intents})
+    plans = plans_of(call, {intent.plan_id for intent in intents})
     attempts = defaultdict(list)
     for attempt in call.tx.find_in(records.Attempt, "intent_id", [each.id for each in intents]):
         attempts[attempt.intent_id].append(attempt)
-    payers = _payers(call, {intent.subscription_id for intent in intents})
+    payers = payers_of(call, {intent.subscription_id for intent in intents})
     return [
         views.payment_intent(it, plans[it.plan_id], attempts[it.id], payers[it.subscription_id])
         for it in intents
     ]
 
 
-def _payers(call: Call, ids: set[str]) -> dict[str, str]:
+def payers_of(call: Call, ids: set[str]) -> dict[str, str]:
     """The customer of each of these subscriptions."""
     return {each.id: each.customer_id for each in call.tx.find_in(records.Subscription, "id", ids)}
 
 
-def _plans(call: Call, ids: set[str]) -> dict[str, records.Plan]:
+def plans_of(call: Call, ids: set[str]) -> dict[str, records.Plan]:
     return {plan.id: plan for plan in call.tx.find_in(records.Plan, "id", ids)}

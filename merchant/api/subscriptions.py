@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 from merchant import inputs, links, subscribing, views
+from merchant.accounting import complimentary
 from merchant.api.routing import Call, Router
 from merchant.gateway.errors import GatewayError
 from merchant.resources import (
@@ -14,7 +15,7 @@ from merchant.resources import (
     PaymentLink,
     Subscription,
 )
-from merchant.rules import actions, changes, endings, offers, records, states, timeline
+from merchant.rules import actions, changes, endings, gifts, offers, records, states, timeline
 from merchant.rules.account import Account
 from merchant.storage import accounts
 
@@ -27,11 +28,16 @@ def create_subscription(call: Call, body: inputs.NewSubscription) -> Subscriptio
     """Send the customer to `payment_url`. Their return proves nothing: wait for an event.
 
     A subscription that is reused comes with status 200. If it is approved already, its
-    `payment_url` leads to the customer's portal.
+    `payment_url` leads to the customer's portal. A complimentary one is active at once, and has no
+    `payment_url`.
     """
-    draft = subscribing.draft_subscription(call.context, body)
-    reply = _show(draft.account)  # drawing the QR code takes too long to do under the write lock
-    _, account, is_new = subscribing.store_subscription(call.tx, draft)
+    if body.complimentary:
+        account, is_new = complimentary.start(call.tx, body, call.now)
+        reply = _show(account)
+    else:
+        draft = subscribing.draft_subscription(call.context, body)
+        reply = _show(draft.account)  # drawing the QR code takes too long under the write lock
+        _, account, is_new = subscribing.store_subscription(call.tx, draft)
     if is_new:
         return reply
     call.status = 200
@@ -131,6 +137,12 @@ def pause_subscription(call: Call, id: str, body: inputs.Pause) -> Subscription:
 @route("POST", "/subscriptions/{id}/resume")
 def resume_subscription(call: Call, id: str, body: inputs.Nothing) -> Subscription:
     return _change(call, id, actions.resume)
+
+
+@route("POST", "/subscriptions/{id}/extend")
+def extend_subscription(call: Call, id: str, body: inputs.Extension) -> Subscription:
+    """Give free days after the time that the customer holds. The next charge is at their end."""
+    return _change(call, id, lambda account: gifts.extend(account, body.days))
 
 
 @route("POST", "/subscriptions/{id}/reactivate")

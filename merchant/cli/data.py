@@ -78,7 +78,7 @@ def import_(
 
 
 @click.command()
-@click.argument("what", type=click.Choice(["subscriptions", "payments"]))
+@click.argument("what", type=click.Choice(["subscriptions", "payments", "refunds", "fees"]))
 @click.option(
     "--format",
     type=click.Choice(["csv", "jsonl"]),
@@ -87,6 +87,11 @@ def import_(
 @click.option("--output", type=_FILE, help="A new file, instead of standard output.")
 @click.option("--since", type=Time(), help="Only rows created at or after this time.")
 @click.option("--until", type=Time(), help="Only rows created before this time.")
+@click.option("--customer", metavar="ID", help="Only this customer's rows.")
+@click.option("--plan", metavar="ID", help="Only this plan's rows.")
+@click.option(
+    "--chain-id", type=click.IntRange(0), help="Only this network's, by the gateway's number."
+)
 @env_file_option
 def export(
     what: str,
@@ -94,15 +99,24 @@ def export(
     output: Path | None,
     since: int | None,
     until: int | None,
+    customer: str | None,
+    plan: str | None,
+    chain_id: int | None,
     env_file: Path | None,
 ) -> None:
-    """Write subscriptions or payments as CSV or JSON Lines."""
+    """Write subscriptions, payments, refunds or the signer's fees as CSV or JSON Lines."""
+    from merchant.inputs import MoneyFilters
     from merchant.ops import exporting
     from merchant.ops.files import new_file
 
     format = format or _FORMATS.get(output.suffix.lower() if output else "")
     if format is None:
         raise click.UsageError("name the output file .csv or .jsonl, or give --format")
+    if what == "fees" and (customer or plan):
+        raise click.UsageError("a fee is for a whole transaction, so it has no customer or plan")
+    filters = MoneyFilters.model_construct(
+        since=since, until=until, customer_id=customer, plan_id=plan, chain_id=chain_id
+    )
     with opened(env_file, existing=True) as context, ExitStack() as stack:
         if output:
             # Excel reads UTF-8 only after a byte-order mark.
@@ -112,7 +126,7 @@ def export(
         else:
             out = io.TextIOWrapper(sys.stdout.buffer, "utf-8", newline="")
             stack.callback(out.detach)
-        count = exporting.write(context, what, format, out, since, until)
+        count = exporting.write(context, what, format, out, filters)
     click.echo(f"Exported {count} {what}.", err=True)
 
 

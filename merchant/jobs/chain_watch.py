@@ -8,19 +8,19 @@ from typing import Any, TypeVar
 from merchant.context import Context
 from merchant.jobs import set_aside
 from merchant.jobs.turn import CHUNK, Turn
-from merchant.reader import access, forecast, verdicts, wallets
+from merchant.reader import access, forecast, refunds, verdicts, wallets
 from merchant.reader.evidence import Examiner
 from merchant.reader_client import Busy, ReaderError
 from merchant.rules import funds, money
 from merchant.rules.alerts import Alert, AlertKind
-from merchant.rules.records import Batch, Payment
+from merchant.rules.records import Batch, Payment, Refund
 from merchant.signer_client import PaycycleSigner
 from merchant.storage import accounts, readings, tables
 from merchant.storage.transaction import Transaction
 from paycycle.wording import counted
 
 T = TypeVar("T")
-R = TypeVar("R", Payment, Batch)
+R = TypeVar("R", Payment, Refund, Batch)
 
 # Those who are due within three days are read at every so many runs.
 SOON_EVERY = 6
@@ -102,12 +102,14 @@ def _check_chains(context: Context, turn: Turn) -> set[int]:
     with context.database.read() as tx:
         now = None if turn.forced else context.clock.now()
         payments, batches = _waiting(tx, Payment, now), _waiting(tx, Batch, now)
-    if not (payments or batches) or not (reader := access.find_reader(context)):
+        sent_back = _waiting(tx, Refund, now)
+    if not (payments or batches or sent_back) or not (reader := access.find_reader(context)):
         return set()
     examiner = Examiner(context, reader)
     paid = _grouped((int(examiner.plan(each.plan_id).chain_id), each) for each in payments)
     sent = _grouped((int(each.chain_id), each) for each in batches)
-    unfinished = {*paid, *sent}
+    refunded = _grouped((int(examiner.plan(each.plan_id).chain_id), each) for each in sent_back)
+    unfinished = {*paid, *sent, *refunded}
     for chain_id in sorted(unfinished):
         with access.reporting(context, chain_id):
             unreadable = _Unreadable()
@@ -117,6 +119,7 @@ def _check_chains(context: Context, turn: Turn) -> set[int]:
                 if findings := unreadable.unless(examiner.batch, batch, batch.id):
                     with context.database.write() as tx:
                         verdicts.of_batch(tx, batch.id, findings, context.clock.now())
+            _check_refunds(context, turn, examiner, refunded[chain_id], unreadable)
             unreadable.raise_first()
             unfinished.remove(chain_id)
     return unfinished
@@ -139,6 +142,21 @@ def _check_payments(
         finally:  # a throttled reader must not start again from the same payment for ever
             with context.database.write() as tx:
                 verdicts.of_payments(tx, examined, context.clock.now())
+
+
+def _check_refunds(
+    context: Context,
+    turn: Turn,
+    examiner: Examiner,
+    waiting: Sequence[Refund],
+    unreadable: _Unreadable,
+) -> None:
+    examine = partial(refunds.examine, context, examiner)
+    for refund in waiting:
+        turn.checkpoint()
+        if finding := unreadable.unless(examine, refund, refund.tx_hash or ""):
+            with context.database.write() as tx:
+                refunds.store(tx, refund, finding, context.clock.now())
 
 
 def _waiting(tx: Transaction, kind: type[R], now: int | None) -> list[R]:

@@ -1,7 +1,8 @@
-"""Copying the signer's status, so that the dashboard and the alerts never wait for it."""
+"""Copying the signer's status and fees, so that pages, alerts and exports never wait for it."""
 
 import time
 
+from merchant.accounting import signer_fees
 from merchant.context import Context
 from merchant.jobs.turn import Turn
 from merchant.rules.alerts import Alert, AlertKind
@@ -29,3 +30,5 @@ def watch_signer(context: Context, turn: Turn) -> None:
             problems[kind, f"{_PREFIX}{chain['chainId']}: {alert['kind']}"] = alert["message"]
     for (kind, subject), problem in problems.items():
         context.report(kind, subject, problem)
+    if isinstance(context.signer, PaycycleSigner):
+        signer_fees.collect(context, context.signer, chains, turn.checkpoint)

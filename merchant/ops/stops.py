@@ -25,7 +25,8 @@ from paycycle.config import open_text
 
 
 class _Authorization(BaseModel):
-    gateway_subscription_id: str
+    id: str = ""
+    gateway_subscription_id: str | None
 
 
 class _Snapshot(BaseModel):
@@ -39,7 +40,8 @@ class _Snapshot(BaseModel):
 
     @property
     def key(self) -> str:
-        return self.authorization.gateway_subscription_id
+        # A complimentary subscription's stand-in is stored under its own ID.
+        return self.authorization.gateway_subscription_id or self.authorization.id
 
 
 class _Event(BaseModel):

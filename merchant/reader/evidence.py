@@ -24,6 +24,7 @@ from merchant.rules.records import (
     ChainCheck,
     Payment,
     Plan,
+    Refund,
 )
 from merchant.rules.transfers import Claim, address
 from merchant.storage import readings, tables
@@ -67,7 +68,7 @@ class Examiner:
 
     def __init__(self, context: Context, reader: ReaderClient) -> None:
         self._context, self._tokens = context, Tokens(context)
-        self._look_up = lru_cache(REMEMBERED_TRANSACTIONS)(reader.transaction)
+        self.look_up = lru_cache(REMEMBERED_TRANSACTIONS)(reader.transaction)
         self._matches = lru_cache(REMEMBERED_TRANSACTIONS)(self._match)
         with context.database.read() as tx:
             self._plans = {plan.id: plan for plan in tx.find(Plan)}
@@ -96,11 +97,11 @@ class Examiner:
         family = self.plan(links[attempts[0].authorization_id].plan_id).chain_family
         named = [each for attempt in attempts for each in attempt.tx_hashes]
         hashes = list(dict.fromkeys(reversed([*named, *batch.tx_hashes])))
-        landed = next((h for h in hashes if self._look_up(chain_id, h).state != "not_found"), None)
+        landed = next((h for h in hashes if self.look_up(chain_id, h).state != "not_found"), None)
         shown = views.tx_hash(landed or next(iter(hashes), None), family)
         if landed is None:
             verdicts = [self._judge_unfound(batch, attempts, hashes)]
-        elif not (found := self._look_up(chain_id, landed)).is_final:
+        elif not (found := self.look_up(chain_id, landed)).is_final:
             verdicts = [(Result.TOO_EARLY, "its transaction is not final yet", None)]
         else:
             verdicts = self._judge_wallets(batch, attempts, links, landed, found)
@@ -112,15 +113,15 @@ class Examiner:
     def _judge(self, payment: Payment, plan: Plan) -> tuple[Result, str]:
         if not re.fullmatch(r"[0-9a-f]{64}", payment.tx_hash):
             return Result.UNKNOWN, "the gateway named no transaction"
-        found = self._look_up(int(plan.chain_id), payment.tx_hash)
-        said = f"the gateway reported {_money(payment.amount, plan)}"
+        found = self.look_up(int(plan.chain_id), payment.tx_hash)
+        said = f"the gateway reported {shown_amount(payment.amount, plan)}"
         if found.state == "not_found":
             return self._judge_missing(payment, plan, said)
         if found.state == "mined":
             return Result.TOO_EARLY, "its transaction is not final yet"
         if found.state == "reverted":
             return Result.CONTRADICTED, f"{said}, but the transaction reverted"
-        if not (token := self._token(plan)):
+        if not (token := self.token(plan)):
             return Result.UNKNOWN, f"the address of {plan.currency} is not known"
         claims, matched = self._matches(int(plan.chain_id), payment.tx_hash)
         if not (claim := claims.get(payment.id)):
@@ -130,7 +131,7 @@ class Examiner:
         if payment.id in matched:
             return Result.AGREES, ""
         total = transfers.moved(found.transfers, claim.wallet, token)
-        shown = _money(total, plan) if total else f"no {plan.currency}"
+        shown = shown_amount(total, plan) if total else f"no {plan.currency}"
         others = sum(each.wallet == claim.wallet for each in claims.values()) > 1
         return Result.CONTRADICTED, (
             f"{said}, but the transaction moved {shown} from that wallet"
@@ -142,7 +143,7 @@ class Examiner:
             return Result.TOO_EARLY, "the node has not seen its transaction yet"
         # An imported payment is older than its record, by nobody knows how much.
         datable = payment.source != "import" and payment.chain_check is not ChainCheck.CONFIRMED
-        if datable and self._remembers(int(plan.chain_id), payment, [payment.tx_hash]):
+        if datable and self.remembers(int(plan.chain_id), payment, [payment.tx_hash]):
             return Result.CONTRADICTED, f"{said}, but {NO_SUCH_TRANSACTION}"
         return Result.UNKNOWN, "the node does not have its transaction, and may not go back so far"
 
@@ -156,7 +157,7 @@ class Examiner:
                 return Result.UNKNOWN, "the signer named no transaction", None
         elif self._context.clock.now() < batch.created_at + REPORTING_SECONDS:
             return Result.TOO_EARLY, "the node has not seen its transaction yet", None
-        elif not self._remembers(int(batch.chain_id), batch, hashes):
+        elif not self.remembers(int(batch.chain_id), batch, hashes):
             detail = "the node does not have its transaction, and may not go back so far"
             return Result.UNKNOWN, detail, None
         return Result.AGREES, "", None  # it was never mined, and so moved nothing
@@ -174,7 +175,7 @@ class Examiner:
         by_wallet = defaultdict(list)
         for attempt in attempts:
             link = links[attempt.authorization_id]
-            by_wallet[address(link.wallet), self._token(self.plan(link.plan_id))].append(attempt)
+            by_wallet[address(link.wallet), self.token(self.plan(link.plan_id))].append(attempt)
         verdicts: list[tuple[Result, str, str | None]] = []
         for (wallet, token), own in by_wallet.items():
             plans = {each.id: self.plan(links[each.authorization_id].plan_id) for each in own}
@@ -200,7 +201,7 @@ class Examiner:
             total = transfers.moved(found.transfers, wallet, token)
             price = min(plan.amount for plan in plans.values())
             if rest := transfers.unreported(total, [amount for amount, _ in reported], price):
-                verdicts.append(self._unreported(batch, first, _money(rest, plans[first.id])))
+                verdicts.append(self._unreported(batch, first, shown_amount(rest, plans[first.id])))
         return verdicts
 
     def _unreported(self, batch: Batch, attempt: Attempt, amount: str) -> tuple[Result, str, str]:
@@ -224,18 +225,20 @@ class Examiner:
         claims = {}
         for each in payments:
             plan, wallet = self.plan(each.plan_id), address(links[each.authorization_id].wallet)
-            if wallet and int(plan.chain_id) == chain_id and (token := self._token(plan)):
+            if wallet and int(plan.chain_id) == chain_id and (token := self.token(plan)):
                 claims[each.id] = Claim(each.id, token, wallet, each.amount)
-        moved = self._look_up(chain_id, tx_hash).transfers
+        moved = self.look_up(chain_id, tx_hash).transfers
         return claims, transfers.match(list(claims.values()), moved)
 
-    def _token(self, plan: Plan) -> str | None:
+    def token(self, plan: Plan) -> str | None:
         """The gateway's word for it, or else the one that charges have borne out."""
         key = int(plan.chain_id), plan.currency.upper()
         proven = {each.token for each in self._trusted if (each.chain_id, each.currency) == key}
         return address(self._tokens.address_of(plan) or (proven.pop() if len(proven) == 1 else ""))
 
-    def _remembers(self, chain_id: int, record: Payment | Batch, missing: Collection[str]) -> bool:
+    def remembers(
+        self, chain_id: int, record: Payment | Refund | Batch, missing: Collection[str]
+    ) -> bool:
         """Whether the node has another payment's transaction from before this record was made.
 
         A node that is pruned, or is on another network, also says that it finds nothing.
@@ -259,7 +262,7 @@ class Examiner:
         # Ever further off, since its neighbours may be as false as it is.
         others = list(dict.fromkeys(hashes))
         witnesses = [*others[:1], *others[1:2], *others[4:5], *others[16:17], *others[-1:]]
-        return any(self._look_up(chain_id, each).is_final for each in witnesses)
+        return any(self.look_up(chain_id, each).is_final for each in witnesses)
 
 
 def _payments_in(tx: Transaction, tx_hash: str) -> list[Payment]:
@@ -271,5 +274,5 @@ def _links(tx: Transaction, records: Sequence[Attempt | Payment]) -> dict[str, A
     return {link.id: link for link in tx.find_in(Authorization, "id", ids)}
 
 
-def _money(units: int, plan: Plan) -> str:
+def shown_amount(units: int, plan: Plan) -> str:
     return f"{money.from_units(units, plan.decimals)} {plan.currency}"

@@ -12,7 +12,7 @@ from merchant.storage.transaction import Transaction
 
 # What cannot be checked is tried less and less often, and then left to `audit`.
 GIVE_UP_AFTER = 7 * DAY
-_CHECKS = {Result.AGREES: ChainCheck.CONFIRMED, Result.CONTRADICTED: ChainCheck.CONTRADICTED}
+CHECKS = {Result.AGREES: ChainCheck.CONFIRMED, Result.CONTRADICTED: ChainCheck.CONTRADICTED}
 
 
 def of_payments(tx: Transaction, examined: Sequence[tuple[Payment, Finding]], now: int) -> None:
@@ -28,12 +28,12 @@ def of_payments(tx: Transaction, examined: Sequence[tuple[Payment, Finding]], no
         if payment.voided_at or (payment.amount, payment.tx_hash) != (was.amount, was.tx_hash):
             continue
         is_watched = payment.chain_check_at is not None and not finding.is_settled
-        payment.chain_check_at = _next_look(payment.created_at, now) if is_watched else None
-        if not (check := _CHECKS.get(finding.result)) or check is payment.chain_check:
+        payment.chain_check_at = next_look(payment.created_at, now) if is_watched else None
+        if not (check := CHECKS.get(finding.result)) or check is payment.chain_check:
             continue
         payment.chain_check = check
         if check is ChainCheck.CONTRADICTED:
-            _alert(tx, AlertKind.PAYMENT_CONTRADICTED, payment.id, finding, now)
+            alert(tx, AlertKind.PAYMENT_CONTRADICTED, payment.id, finding, now)
         else:
             alerts.solve(tx, AlertKind.PAYMENT_CONTRADICTED, payment.id)
             alerts.solve(tx, AlertKind.UNREPORTED_TRANSFER, _transfer(finding))
@@ -46,9 +46,9 @@ def of_batch(tx: Transaction, batch_id: str, findings: Sequence[Finding], now: i
         return
     for finding in findings:
         if finding.result is Result.UNREPORTED:
-            _alert(tx, AlertKind.UNREPORTED_TRANSFER, _transfer(finding), finding, now)
+            alert(tx, AlertKind.UNREPORTED_TRANSFER, _transfer(finding), finding, now)
     settled = all(each.is_settled for each in findings)
-    batch.chain_check_at = None if settled else _next_look(batch.created_at, now)
+    batch.chain_check_at = None if settled else next_look(batch.created_at, now)
 
 
 def void_payment(tx: Transaction, id: str, now: int) -> Payment:
@@ -57,7 +57,7 @@ def void_payment(tx: Transaction, id: str, now: int) -> Payment:
     return payment
 
 
-def _next_look(created_at: int, now: int) -> int | None:
+def next_look(created_at: int, now: int) -> int | None:
     age = now - created_at
     return None if age > GIVE_UP_AFTER else now + max(age // 4, 1)
 
@@ -66,7 +66,7 @@ def _transfer(finding: Finding) -> str:
     return f"{finding.tx_hash}/{finding.subscription_id}"
 
 
-def _alert(tx: Transaction, kind: AlertKind, subject: str, finding: Finding, now: int) -> None:
+def alert(tx: Transaction, kind: AlertKind, subject: str, finding: Finding, now: int) -> None:
     message = f"{finding.detail} (transaction {finding.tx_hash} on chain {finding.chain_id})"
     about = finding.subscription_id
     alerts.raise_alert(

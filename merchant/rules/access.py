@@ -27,6 +27,8 @@ def access_of(account: Account) -> Access:
     match subscription.status:
         case Status.CANCELLED:
             until = subscription.effective_end
+        case _ if subscription.complimentary:
+            until = subscription.cancel_at
         case Status.PAST_DUE:
             grace_end = _grace_end(account)
             until = max(min(grace_end, subscription.cancel_at or grace_end), until or 0)

@@ -16,6 +16,7 @@ from merchant.rules.records import (
     Payment,
     Plan,
     Reading,
+    Refund,
     Subscription,
 )
 
@@ -28,6 +29,7 @@ EventType = Literal[
     "subscription.past_due",
     "subscription.paused",
     "subscription.resumed",
+    "subscription.extended",
     "subscription.cancelled",
     "subscription.reactivated",
     "subscription.expired",
@@ -43,6 +45,8 @@ EventType = Literal[
     "payment.received",
     "payment.corrected",
     "payment.voided",
+    "payment.refunded",
+    "payment.refund_voided",
     "customer.created",
     "payment_method.attached",
     "operator.alert",
@@ -56,7 +60,17 @@ class Overage(NamedTuple):
     used: int
 
 
-Subject = Intent | Authorization | Payment | Overage | None
+class Gift(NamedTuple):
+    days: int
+    period: Period
+
+
+class Refunded(NamedTuple):
+    payment: Payment
+    refund: Refund
+
+
+Subject = Intent | Authorization | Payment | Overage | Gift | Refunded | None
 
 
 class Notice(NamedTuple):

@@ -30,6 +30,7 @@ def begin(account: Account) -> None:
 
 
 def check_new_link(account: Account) -> None:
+    states.require_billed(account.subscription, "make a payment link")
     states.require(account.subscription, "make a payment link", *states.LIVE)
 
 
@@ -53,6 +54,7 @@ def start_over(account: Account, link: Authorization) -> None:
 
 def pause(account: Account, resume_at: int | None = None) -> None:
     subscription = account.subscription
+    states.require_billed(subscription, "pause")
     states.require(subscription, "pause the subscription", Status.ACTIVE)
     require_future(account.now, resume_at, "resume_at")
     states.move(subscription, Status.PAUSED)
@@ -68,7 +70,7 @@ def resume(account: Account) -> None:
 
 def customer_can(account: Account, action: Literal["pause", "resume"]) -> bool:
     status = Status.ACTIVE if action == "pause" else Status.PAUSED
-    renews = account.plan.interval is not None
+    renews = account.plan.interval is not None and not account.subscription.complimentary
     return account.plan.customer_can_pause and renews and account.subscription.status is status
 
 

@@ -28,6 +28,7 @@ class AlertKind(StrEnum):
     PROFILE_MISMATCH = "profile_mismatch"
     READER_FAILING = "reader_failing"
     RECORD_SET_ASIDE = "record_set_aside"
+    REFUND_MISMATCH = "refund_mismatch"
     RENEWAL_OVERDUE = "renewal_overdue"
     ROW_MISMATCH = "row_mismatch"
     ROWS_UNREADABLE = "rows_unreadable"
@@ -69,6 +70,7 @@ TITLES = {
     AlertKind.ROW_MISMATCH: "The gateway's records differ from ours",
     AlertKind.RENEWAL_OVERDUE: "Renewals are overdue",
     AlertKind.DUPLICATE_SUBSCRIPTION: "Customers are billed twice for one product",
+    AlertKind.REFUND_MISMATCH: "Refunds do not match the chain or their payment",
     AlertKind.UNDERPAID: "Payments fell short",
     AlertKind.UNEXPECTED_PAYMENT: "Unexpected payments",
     AlertKind.UNKNOWN_SUBSCRIPTIONS: "The gateway has subscriptions that we do not",
@@ -145,6 +147,10 @@ REMEDIES = {
     ),
     AlertKind.RECORD_SET_ASIDE: (
         "Read the cause in the worker's log. Each is tried again, and the others carry on."
+    ),
+    AlertKind.REFUND_MISMATCH: (
+        "Look the transaction up. If the refund was recorded wrongly, void it on the payment's"
+        " refund page and record it again."
     ),
     AlertKind.RENEWAL_OVERDUE: (
         "Access has ended. Check that the gateway calls it chargeable and that the signer works."

@@ -34,6 +34,7 @@ class Terms(NamedTuple):
 
 def check_plan_change(account: Account, plan: Plan, change: Change) -> None:
     allowed = (Status.TRIALING, Status.ACTIVE, Status.PAST_DUE)
+    states.require_billed(account.subscription, "change the plan")
     states.require(account.subscription, "change the plan", *allowed)
     if plan.id == account.plan.id:
         raise InvalidValue("plan_id", "the subscription is already on this plan")
@@ -58,12 +59,12 @@ def terms(account: Account, plan: Plan, change: Change) -> Terms:
 
 
 def change_of(account: Account, link: Authorization) -> Change:
-    """What approving the link does. It forfeits no payment that was booked after it was made."""
+    """What approving the link does. It forfeits no payment or gift that came after it was made."""
     if link.last_tx_hash is not None:
         return Change.RETAIN_RENEWAL_TIME  # it was charged while it waited to take over
     last = grants.last(account)
-    paid_since = last and last.source is Source.PAYMENT and is_newer(last.id, link.id)
-    if link.change is not Change.BILL_NOW or not paid_since:
+    is_kept = last and last.source in (Source.PAYMENT, Source.GIFT) and not last.is_trial
+    if link.change is not Change.BILL_NOW or not (last and is_kept and is_newer(last.id, link.id)):
         return link.change
     can_credit = _same_currency(account.plans[link.plan_id], grants.last_plan(account))
     return Change.PRO_RATA_CREDIT if can_credit else Change.RETAIN_RENEWAL_TIME

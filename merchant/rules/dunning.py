@@ -8,7 +8,7 @@ takes away no access before the wait is over, and ends no subscription.
 from merchant.rules import access, grants, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, HOUR
-from merchant.rules.records import AttemptStatus, Fault, IntentStatus, Source, Status, Subscription
+from merchant.rules.records import AttemptStatus, Fault, IntentStatus, Status, Subscription
 
 FIRST_BACKOFF = 60
 LONGEST_BACKOFF = HOUR
@@ -101,9 +101,12 @@ def clear(subscription: Subscription) -> None:
 def forget(account: Account) -> None:
     """End dunning without a payment, for a customer who owes nothing for the time held."""
     clear(account.subscription)
+    states.move(account.subscription, status_when_clear(account))
+
+
+def status_when_clear(account: Account) -> Status:
     last = grants.last(account)
-    on_trial = last and last.source is Source.TRIAL
-    states.move(account.subscription, Status.TRIALING if on_trial else Status.ACTIVE)
+    return Status.TRIALING if last and last.is_trial else Status.ACTIVE
 
 
 def grace_end(account: Account) -> int:

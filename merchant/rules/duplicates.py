@@ -6,6 +6,7 @@ from itertools import combinations
 from merchant.rules import schedule, states
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
+from merchant.rules.errors import NotAllowed
 from merchant.rules.records import Plan, Status, Subscription
 
 # After these it may be billed where it was not before.
@@ -50,6 +51,12 @@ def existing(accounts: Iterable[Account], plan: Plan) -> Account | None:
     live = (each for each in accounts if each.subscription.status in states.LIVE)
     same = (each for each in live if each.plan.product_key == plan.product_key)
     return max(same, key=rank, default=None)
+
+
+def refusal(existing: Account) -> NotAllowed:
+    id, status = existing.subscription.id, existing.subscription.status
+    message = f"the customer already has subscription {id}, which is {status}"
+    return NotAllowed("already_subscribed", message, "if_subscribed")
 
 
 def _subject(account: Account) -> str:

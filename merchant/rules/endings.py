@@ -52,7 +52,7 @@ def expire(account: Account, reason: EndReason | None = None) -> None:
 def paid_end(account: Account) -> int | None:
     """The end of what was paid for, and not before now. A one-time purchase has no end."""
     last = grants.last(account)
-    end = last.until if last else 0
+    end = last.until if last and not account.subscription.complimentary else 0
     return None if end is None else max(end, account.now)
 
 

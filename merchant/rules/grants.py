@@ -48,7 +48,13 @@ def last_plan(account: Account) -> Plan:
 
 
 def give(
-    account: Account, source: Source, plan: Plan, period: Period, *, replacing: int | None = None
+    account: Account,
+    source: Source,
+    plan: Plan,
+    period: Period,
+    *,
+    replacing: int | None = None,
+    extends_trial: bool = False,
 ) -> Grant:
     """Add a grant. Whatever is held from the time `replacing` onwards is cut off by it."""
     grant = Grant(
@@ -59,6 +65,7 @@ def give(
         source=source,
         start=period.start,
         end=period.end,
+        extends_trial=extends_trial,
     )
     for earlier in held(account):
         if replacing is not None and (earlier.until or 0) > replacing:
@@ -89,5 +96,5 @@ def _summarise(account: Account) -> None:
     subscription, every = account.subscription, periods(account)
     subscription.paid_through = every[-1].until if every else None
     for grant in account.grants:
-        if grant.source is Source.TRIAL:
+        if grant.is_trial:
             subscription.trial_end = grant.until

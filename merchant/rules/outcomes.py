@@ -36,6 +36,7 @@ class BatchReport:
     mined: bool = False  # it is in a block, and waits only for finality
     overdue: bool = False
     withdrawn: str | None = None  # why the signer is giving it up: stop, operator or expiry
+    fee: int | None = None  # what it cost the signer, in the smallest unit of the chain's coin
 
 
 class Verdict(NamedTuple):

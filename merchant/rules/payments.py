@@ -8,6 +8,7 @@ from merchant.rules import (
     grants,
     prices,
     quotas,
+    refunds,
     schedule,
     states,
 )
@@ -83,7 +84,7 @@ def accept(account: Account, payment: Payment) -> None:
             authorization.needs_approval |= authorization.id == payment.authorization_id
     bought = [each for each in grants.held(account) if each.payment_id == payment.id]
     for grant in bought:
-        grant.value = min(payment.amount, account.plans[payment.plan_id].amount)
+        grant.value = refunds.worth(payment, account.plans[payment.plan_id])
     if not bought and payment.intent_id is None:
         _spend(account, payment)
 
@@ -164,7 +165,7 @@ def _grant(account: Account, payment: Payment, period: Period) -> None:
     due_at = max(subscription.due_at or 0, period.start, account.now)
     with quotas.changing_grants(account):
         grant = grants.give(account, Source.PAYMENT, plan, period, replacing=due_at)
-    grant.payment_id, grant.value = payment.id, min(payment.amount, plan.amount)
+    grant.payment_id, grant.value = payment.id, refunds.worth(payment, plan)
     grant.renews_at = _renews_at(payment, plan, account.now)
     subscription.due_at = period.end
     dunning.clear(subscription)
@@ -225,6 +226,7 @@ def _correct(account: Account, payment: Payment, charge: Charge) -> None:
     if intent:
         intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
     prices.check(account, payment)
+    refunds.check_corrected(account, payment)
     if payment.amount < account.plans[payment.plan_id].amount:
         take_back(account, payment)
 

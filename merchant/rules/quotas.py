@@ -33,9 +33,9 @@ def allowance_at(account: Account, time: int) -> Allowance | None:
         # The wait has a quota too, as an advance on the grant that is to come.
         period = schedule.period_from(plan, _wait_anchor(account, plan, grant.until), time)
         share = _share(grant, plan, grant.start)
-    elif grant.source is Source.CREDIT and grant.until is not None:
+    elif grant.source in (Source.CREDIT, Source.GIFT):
         start, end = schedule.period_from(plan, grant.start, time)
-        period = Period(start, min(end or grant.until, grant.until))
+        period = Period(start, min(filter(None, (end, grant.until)), default=None))
         share = _share(grant, plan, start)
     total = None if plan.quota is None else plan.quota * share.numerator // share.denominator
     return Allowance(grant, plan, period, total)

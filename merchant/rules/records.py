@@ -34,6 +34,7 @@ class EndReason(StrEnum):
     UNPAID = "unpaid"
     NOT_RENEWED = "not_renewed"
     PLAN_RETIRED = "plan_retired"
+    REFUNDED = "refunded"
 
 
 class AuthorizationStatus(StrEnum):
@@ -43,6 +44,7 @@ class AuthorizationStatus(StrEnum):
     REVOKED = "revoked"
     LAPSED = "lapsed"
     REPLACED = "replaced"
+    NOT_NEEDED = "not_needed"  # it stands in for a wallet's in a complimentary subscription
 
 
 class Change(StrEnum):
@@ -87,6 +89,7 @@ class Source(StrEnum):
     PAYMENT = "payment"
     TRIAL = "trial"
     CREDIT = "credit"
+    GIFT = "gift"
     APPROVAL = "approval"  # holds no time: it starts the wait for a first payment
 
 
@@ -211,6 +214,7 @@ class Subscription:
     first_intent_id: str | None = None
     intent_id: str | None = None  # the latest
 
+    complimentary: bool = False  # it is given away, and never billed
     auto_renew: bool = True
     cancel_at: int | None = None
     cancelled_at: int | None = None
@@ -269,7 +273,8 @@ class Grant:
     start: int
     end: int | None  # a one-time purchase has none
     prorated: bool = False  # a part of an interval gives that part of the plan's quota
-    value: int = 0  # what it cost, in the plan's token
+    extends_trial: bool = False  # a gift to someone who was on trial
+    value: int = 0  # what it is worth towards another plan, in this plan's token
     payment_id: str | None = None
     renews_at: int | None = None  # by when the contract allows the charge after this payment
     cut_at: int | None = None
@@ -279,6 +284,10 @@ class Grant:
     @property
     def until(self) -> int | None:
         return self.end if self.cut_at is None else self.cut_at
+
+    @property
+    def is_trial(self) -> bool:
+        return self.source is Source.TRIAL or self.extends_trial
 
 
 @dataclass(slots=True, kw_only=True)
@@ -332,6 +341,11 @@ class Batch:
     journal_id: str | None = None
     journal_sequence: int | None = None
     chain_check_at: int | None = None  # when its transfers are next compared with the books
+    # What the signer paid for its transaction, in the smallest unit of the chain's coin.
+    fee: int | None = None
+    fee_coin: str | None = None
+    fee_decimals: int | None = None
+    fee_pending: bool = True  # the signer is still to be asked
 
 
 @dataclass(slots=True, kw_only=True)
@@ -344,12 +358,30 @@ class Payment:
     plan_id: str
     intent_id: str | None = None  # None if it bought nothing
     amount: int
+    amount_refunded: int = 0  # the sum of its refunds that are not voided
     platform_fee_amount: int | None = None
     tx_hash: str
     next_pay_time: int | None
     # Only a callback carries the amount. The others are booked at the plan's.
     source: Literal["callback", "poll", "import"]
     disputed: bool = False  # it differs from the plan's price, and nobody has decided on it yet
+    chain_check: ChainCheck = ChainCheck.UNCHECKED
+    chain_check_at: int | None = None  # when it is next compared with the chain
+    voided_at: int | None = None
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Refund:
+    """Money that the merchant says they have sent back to a payment's wallet."""
+
+    id: str
+    payment_id: str
+    subscription_id: str
+    plan_id: str
+    amount: int
+    tx_hash: str | None = None
+    reason: str | None = None
     chain_check: ChainCheck = ChainCheck.UNCHECKED
     chain_check_at: int | None = None  # when it is next compared with the chain
     voided_at: int | None = None

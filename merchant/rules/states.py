@@ -30,6 +30,11 @@ def move(subscription: Subscription, to: Status) -> None:
     subscription.status = to
 
 
+def require_billed(subscription: Subscription, action: str) -> None:
+    if subscription.complimentary:
+        raise NotAllowed("complimentary", f"cannot {action}: the subscription is complimentary")
+
+
 def require(subscription: Subscription, action: str, *allowed: Status) -> None:
     if subscription.status not in allowed:
         raise NotAllowed("invalid_state", f"cannot {action}: it is {subscription.status}")

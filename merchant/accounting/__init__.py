@@ -1,0 +1,1 @@
+"""The books beyond billing: finding payments, refunds, free subscriptions, fees and exports."""
