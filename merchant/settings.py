@@ -127,6 +127,7 @@ class Settings(BaseModel):
     merchant_metrics_token: HeaderText | None = Field(None, min_length=32, repr=False)
     merchant_database_url: DatabaseUrl = Field("sqlite:///merchant.db", repr=False)
     merchant_bill_seconds: Seconds = 60
+    merchant_gather_hours: float = Field(0, ge=0, le=24 * 7)
     merchant_reconcile_seconds: Seconds = 300
     merchant_funds_seconds: Seconds = 600
     merchant_reader_url: Annotated[str, AfterValidator(_reader_url)] | None = None

@@ -10,7 +10,7 @@ from merchant.health.problems import Problem
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import DAY, HOUR
 from merchant.settings import Settings
-from merchant.storage import tables
+from merchant.storage import gathering, tables
 from merchant.storage.transaction import Transaction
 from paycycle.wording import span
 
@@ -98,7 +98,8 @@ def _charges_waiting(tx: Transaction, settings: Settings, now: int) -> Iterator[
     waiting = (
         sa.select(ours.id)
         .join(tables.authorizations, theirs.id == ours.authorization_id)
-        .where(ours.bill_at < now - wait, sa.func.coalesce(theirs.next_pay_time, 0) < now - wait)
+        .where(gathering.is_overdue(tx, now - wait - 1))
+        .where(sa.func.coalesce(theirs.next_pay_time, 0) < now - wait)
     )
     if count := _count(tx, waiting):
         cause = f"{_counted(count, 'charge')} been due for over {span(wait)}"

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from merchant.context import Context
 from merchant.jobs import reconciliation, unbilled
+from merchant.jobs.gathering import Gathering
 from merchant.jobs.sending import Candidate, send_chain
 from merchant.jobs.turn import Turn
 from merchant.rules.alerts import AlertKind
@@ -19,19 +20,22 @@ LOOKED_AT_AGAIN = 500
 
 
 def bill(context: Context, turn: Turn) -> None:
-    if not (due := _due(context)):
+    due = _due(context)
+    gathering = Gathering(context, due.values())
+    if len(gathering.staying(due.values())) == len(due):
         unbilled.report(context, {})
         if _had_unreadable_rows(context):  # or its alert would stay until the next charge is due
             _read_chargeable(context, turn, due)
         return
     context.signer.ping()  # claim nothing for a signer that is not there
-    candidates, reasons = _choose(context, turn, due)
+    candidates, reasons = _choose(context, turn, due, gathering)
     if reasons and not unbilled.is_reported(context):
         # The lists and our records are read at different moments, so they can disagree once.
         reconciliation.refresh(context, turn, _gateway_ids(context, reasons))
-        candidates, reasons = _choose(context, turn, _due(context))
+        candidates, reasons = _choose(context, turn, _due(context), gathering)
     unbilled.report(context, reasons)
-    chains = _by_chain(candidates)
+    staying = gathering.staying(each.ours for each in candidates)
+    chains = _by_chain(each for each in candidates if each.ours.subscription_id not in staying)
     with ThreadPoolExecutor(len(chains) or 1, "billing") as pool:
         list(pool.map(lambda chain: send_chain(context, turn, chain), chains))
 
@@ -48,7 +52,7 @@ def _had_unreadable_rows(context: Context) -> bool:
 
 
 def _choose(
-    context: Context, turn: Turn, due: dict[str, Due]
+    context: Context, turn: Turn, due: dict[str, Due], gathering: Gathering
 ) -> tuple[list[Candidate], dict[str, str]]:
     """What to charge, and by gateway key, what is wrong with those that are left out.
 
@@ -67,7 +71,7 @@ def _choose(
             reason = None if read.unreadable or key in read.set_aside else unbilled.NO_ROW
         elif not (reason := unbilled.objection(context, ours, rows[key], now)):
             candidates.append(Candidate(ours, rows[key]))
-        if reason:
+        if reason and not gathering.can_wait(ours.subscription_id):
             reasons[key] = reason
     return candidates, reasons
 
@@ -101,6 +105,5 @@ def _gateway_ids(context: Context, keys: Collection[str]) -> list[GatewayId]:
 def _by_chain(candidates: Iterable[Candidate]) -> list[list[Candidate]]:
     chains = defaultdict(list)
     for candidate in candidates:
-        plan = candidate.ours.plan
-        chains[int(plan.chain_id), plan.chain_family].append(candidate)
+        chains[candidate.ours.chain].append(candidate)
     return list(chains.values())

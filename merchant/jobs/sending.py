@@ -59,12 +59,22 @@ def send_chain(context: Context, turn: Turn, candidates: list[Candidate]) -> Non
         context.report(AlertKind.SIGNER_ERROR, f"chain {sender.plan.chain_id}", sender.problem)
 
 
+def batch_size(context: Context, plan: Plan) -> int:
+    size: int = getattr(context.settings, f"merchant_{plan.chain_family}_batch_size")
+    return size
+
+
+def goes_alone(context: Context, due: Due) -> bool:
+    """The vendor's signer does not simulate, so one bad item could revert each retry for all."""
+    return due.has_failed and not isinstance(context.signer, PaycycleSigner)
+
+
 class _Sender:
     def __init__(self, context: Context, turn: Turn, candidates: list[Candidate]) -> None:
         self.context, self.turn = context, turn
         self.plan = candidates[0].ours.plan  # any of them names the chain
         self.own_signer = isinstance(context.signer, PaycycleSigner)
-        self.size: int = getattr(context.settings, f"merchant_{self.plan.chain_family}_batch_size")
+        self.size = batch_size(context, self.plan)
         self.tokens = _token_addresses(context, self.plan) if self.own_signer else {}
         self.extras = self._fill_extras(candidates)
         billable = [each for each in candidates if each.ours.plan.id in self.extras]
@@ -85,8 +95,7 @@ class _Sender:
                 self._send(*claimed, chunk)
 
     def _goes_alone(self, candidate: Candidate) -> bool:
-        # The vendor's signer does not simulate, so one bad item could revert each retry for all.
-        return candidate.ours.has_failed and not self.own_signer
+        return goes_alone(self.context, candidate.ours)
 
     def _joins(self, first: Candidate, other: Candidate) -> bool:
         return not self._goes_alone(other) and self._kind(first) == self._kind(other)

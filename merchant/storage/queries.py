@@ -25,6 +25,10 @@ class Due(NamedTuple):
     has_paid: bool
     has_failed: bool  # last time, through no fault of the customer
 
+    @property
+    def chain(self) -> tuple[int, str]:
+        return int(self.plan.chain_id), self.plan.chain_family
+
 
 def due(tx: Transaction, now: int) -> dict[str, Due]:
     """By gateway key. One whose row contradicts our records, or whose plan is held, is left out."""

@@ -22,7 +22,7 @@ from merchant.rules.records import (
     Plan,
     Subscription,
 )
-from merchant.storage import accounts, controls, queries, tables
+from merchant.storage import accounts, controls, gathering, queries, tables
 from merchant.storage.records import Callback
 from merchant.storage.transaction import Condition, Transaction
 from merchant.web import wording
@@ -150,7 +150,7 @@ def _set_aside(tx: Transaction) -> Iterator[Concern]:
 
 def _delayed(tx: Transaction, now: int) -> Iterator[Concern]:
     bill_at = tables.subscriptions.c.bill_at
-    late = bill_at <= now - DELAYED_AFTER
+    late = gathering.is_overdue(tx, now - DELAYED_AFTER)
     if not (found := tx.find(Subscription, late, order_by=[bill_at], limit=SHOWN)):
         return
     held, held_plans = controls.current_hold(tx) is not None, queries.held_plans(tx)
