@@ -1,7 +1,13 @@
-"""Catching up with the gateway's list, so that nothing depends on a callback arriving."""
+"""Catching up with the gateway's list, so that nothing depends on a callback arriving.
 
+Every run reads the rows from which news is expected. The whole list is read less often as it grows.
+"""
+
+import time
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+
+import sqlalchemy as sa
 
 from merchant.context import Context
 from merchant.gateway.client import Page
@@ -10,9 +16,16 @@ from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules import reports
 from merchant.rules.alerts import Alert, AlertKind
+from merchant.rules.calendar import DAY
 from merchant.rules.facts import Report, gateway_key
 from merchant.rules.records import Authorization, AuthorizationStatus, GatewayId, Plan
-from merchant.storage import accounts, tables
+from merchant.storage import accounts, controls, tables
+from merchant.storage.records import JobRun
+from merchant.storage.transaction import Transaction
+
+# The whole list is read at this pace on average, which makes 2,880 requests a day at any size.
+SECONDS_PER_PAGE = 30
+SET_ASIDE_NOUN = "gateway subscription"
 
 
 @dataclass
@@ -22,6 +35,7 @@ class Survey:
     wanted: Collection[str]
     current: set[str] = field(default_factory=set)  # wanted keys whose row is now applied
     set_aside: set[str] = field(default_factory=set)
+    pages: int = 0
     rows: int = 0
     unknown: int = 0
     first_unknown: str | None = None
@@ -38,10 +52,67 @@ def reconcile(context: Context, turn: Turn) -> None:
             columns.status.in_(reports.AWAITING_APPROVAL),
             columns.link_expires_at < context.clock.now(),
         )
-    survey = Survey({authorization.gateway_key for authorization in overdue})
+        awaited = None if turn.forced else _enough_to_ask_for(context, tx)
+    if awaited is None:
+        survey = _read_whole_list(context, turn, {each.gateway_key for each in overdue})
+    else:
+        survey = _ask_for_each(context, turn, awaited)
+        _report_unreadable(context, survey)
+        set_aside.report(context, SET_ASIDE_NOUN, survey.set_aside)
+    _lapse(context, turn, _settled(context, turn, overdue, survey))
+
+
+def _enough_to_ask_for(context: Context, tx: Transaction) -> list[GatewayId] | None:
+    """The rows to read in this run, or None if it has to be the whole list."""
+    settings, last = context.settings, controls.get(tx, controls.WHOLE_LIST)
+    if not last or "merchant_reconcile_seconds" in settings.model_fields_set:
+        return None
+    every, read_at, pages = settings.merchant_reconcile_seconds, last["at"], last["pages"]
+    interval = min(pages * SECONDS_PER_PAGE, DAY)
+    if interval <= every or not 0 <= context.clock.now() - read_at < interval:
+        return None
+    if _may_have_missed_news(tx, every) or _has_troubled_rows(tx):
+        return None
+    awaited = _awaited(tx, most=pages)
+    can_ask = len(awaited) < pages and context.gateway.list_filter
+    return awaited if can_ask or not awaited else None
+
+
+def _may_have_missed_news(tx: Transaction, every: float) -> bool:
+    """After an outage, of ours or of the gateway's, or a restore, any callback may be lost."""
+    run, hold = tx.get(JobRun, "reconcile"), controls.current_hold(tx)
+    if not run or abs(time.time() - (run.finished_at or 0)) > 2 * every:
+        return True
+    return bool(hold and (hold.reconcile_after or 0) > (run.started_at or 0))
+
+
+def _has_troubled_rows(tx: Transaction) -> bool:
+    """Their alerts fail the health check, and only the whole list can close them."""
+    kind, subject = tables.alerts.c.kind, tables.alerts.c.subject
+    unreadable = (kind == AlertKind.ROWS_UNREADABLE) & (subject == "subscriptions")
+    unstorable = (kind == AlertKind.RECORD_SET_ASIDE) & subject.startswith(SET_ASIDE_NOUN)
+    return tx.count(tables.alerts, unreadable | unstorable) > 0
+
+
+def _awaited(tx: Transaction, most: int) -> list[GatewayId]:
+    """Links that await approval, charges in flight, and rows that contradict our records."""
+    links, attempts, alerts = tables.authorizations.c, tables.attempts.c, tables.alerts.c
+    groups = (
+        links.status.in_(reports.AWAITING_APPROVAL),
+        links.id.in_(sa.select(attempts.authorization_id).where(attempts.closed_at.is_(None))),
+        links.id.in_(sa.select(alerts.subject).where(alerts.kind == AlertKind.ROW_MISMATCH)),
+    )
+    found = (each for group in groups for each in tx.find(Authorization, group, limit=most))
+    return list({each.id: each.gateway_id for each in found}.values())
+
+
+def _read_whole_list(context: Context, turn: Turn, wanted: Collection[str]) -> Survey:
+    survey, started_at = Survey(wanted), context.clock.now()
     _read(context, turn, context.gateway.subscriptions(), survey)
     _report(context, survey)
-    _lapse(context, turn, _settled(context, turn, overdue, survey))
+    with context.database.write() as tx:
+        controls.put(tx, controls.WHOLE_LIST, {"at": started_at, "pages": survey.pages})
+    return survey
 
 
 def refresh(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> Survey:
@@ -54,10 +125,15 @@ def refresh(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> S
 
 def _look_up(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> Survey:
     """One by one, unless reading the whole list is cheaper or is all that the gateway offers."""
+    if len(gateway_ids) <= 2 or len(gateway_ids) <= _pages_in_list(context):
+        return _ask_for_each(context, turn, gateway_ids)
     survey = Survey({gateway_key(each) for each in gateway_ids})
-    if len(gateway_ids) > 2 and len(gateway_ids) > _pages_in_list(context):
-        _read(context, turn, context.gateway.subscriptions(), survey)
-        return survey
+    _read(context, turn, context.gateway.subscriptions(), survey)
+    return survey
+
+
+def _ask_for_each(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> Survey:
+    survey = Survey({gateway_key(each) for each in gateway_ids})
     for gateway_id in gateway_ids:
         rows_before = survey.rows
         _read(context, turn, context.gateway.subscriptions(gateway_id), survey)
@@ -68,6 +144,7 @@ def _look_up(context: Context, turn: Turn, gateway_ids: Sequence[GatewayId]) -> 
 
 def _read(context: Context, turn: Turn, pages: Iterable[Page[Report]], survey: Survey) -> None:
     for page in pages:
+        survey.pages += 1
         survey.rows += len(page.rows) + len(page.errors)
         survey.unreadable += len(page.errors)
         survey.first_error = survey.first_error or next(iter(page.errors), None)
@@ -148,7 +225,7 @@ def _lapse(context: Context, turn: Turn, links: list[Authorization]) -> None:
 
 def _report(context: Context, survey: Survey) -> None:
     _report_unreadable(context, survey)
-    set_aside.report(context, "gateway subscription", survey.set_aside)
+    set_aside.report(context, SET_ASIDE_NOUN, survey.set_aside)
     unknown = (
         f"{survey.unknown} approved at the gateway are not ours, such as {survey.first_unknown}"
     )

@@ -30,7 +30,7 @@ from merchant.rules.records import (
     Plan,
     Subscription,
 )
-from merchant.storage import accounts, gateway_users, timers
+from merchant.storage import accounts, controls, gateway_users, timers
 from merchant.storage.database import describe
 from merchant.storage.outages import is_outage
 from merchant.storage.transaction import Transaction
@@ -92,6 +92,7 @@ def run(context: Context, options: Options) -> Iterator[Outcome]:
             yield from take(rows[start : start + ROWS_PER_TRANSACTION])
     if not options.dry_run:
         with context.database.write() as tx:
+            controls.put(tx, controls.WHOLE_LIST, None)
             timers.hasten(tx, "reconcile")  # which closes the alert about unknown subscriptions
 
 

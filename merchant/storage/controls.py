@@ -15,6 +15,8 @@ from merchant.storage.transaction import Transaction
 
 HOLD = "billing_hold"
 SIGNER_STATUS = "signer_status"
+# When reconciliation last read the gateway's whole list. Unset, its next run does.
+WHOLE_LIST = "whole list"
 
 
 @dataclass(frozen=True)
