@@ -4,12 +4,13 @@ import json
 import logging
 import os
 import platform
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import click
 
-from scripts.benchmarks import callbacks, growth, on_chain, reading
+from scripts.benchmarks import booking, callbacks, entitlements, growth, on_chain, reading, spread
 from scripts.benchmarks.figures import FULL, QUICK, Figure
 
 BENCHMARKS = {
@@ -17,6 +18,17 @@ BENCHMARKS = {
     "callbacks": callbacks.measure,
     "reading": reading.measure,
     "growth": growth.measure,
+    "entitlements": entitlements.measure,
+    "booking": booking.measure,
+    "spread": spread.measure,
+    "run": growth.measure_one_run,
+}
+USUAL = tuple(name for name in BENCHMARKS if name != "run")
+# The parts that each option applies to, which are then the ones that run.
+PARTS_OF_OPTION = {
+    "--postgres": ("entitlements", "booking", "run", "billing"),
+    "--payments": ("entitlements", "booking", "run"),
+    "--geth": ("billing",),
 }
 KEYS = (
     "billing_vs_limit",
@@ -24,27 +36,66 @@ KEYS = (
     "callbacks_vs_bare",
     "entitlement_growth",
     "run_growth",
+    "entitlement_vs_bare",
+    "booking_vs_bare",
+    "billing_vs_limit_2000",
+    "billing_vs_limit_geth",
+    "gas_spread_vs_single",
 )
 
 
 @click.command()
-@click.option("--quick", is_flag=True, help="One round at small sizes, in under a minute.")
-@click.option("--json", "as_json", is_flag=True, help="Print only the five ratios, as JSON.")
+@click.option("--quick", is_flag=True, help="One round at small sizes, in about two minutes.")
+@click.option("--json", "as_json", is_flag=True, help="Print only the ratios, as JSON.")
 @click.option("--only", type=click.Choice(list(BENCHMARKS)), multiple=True, help="Run just these.")
-def main(quick: bool, as_json: bool, only: tuple[str, ...]) -> None:
+@click.option("--postgres", is_flag=True, help="Use a throwaway PostgreSQL in place of SQLite.")
+@click.option(
+    "--payments",
+    type=click.IntRange(1, 120),
+    default=1,
+    show_default=True,
+    help="How many each subscription has made already.",
+)
+@click.option(
+    "--geth",
+    type=click.Path(
+        exists=True, dir_okay=False, executable=True, resolve_path=True, path_type=Path
+    ),
+    help="Bill once on this geth program, in place of anvil.",
+)
+def main(
+    quick: bool,
+    as_json: bool,
+    only: tuple[str, ...],
+    postgres: bool,
+    payments: int,
+    geth: Path | None,
+) -> None:
     """Measure each target beside its reference. Shows the median, then every round."""
+    sizes = replace(QUICK if quick else FULL, postgres=postgres, payments=payments, geth=geth)
+    parts = _parts(only, {"--postgres": postgres, "--payments": payments > 1, "--geth": bool(geth)})
     logging.disable(logging.WARNING)
     machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
     click.echo(machine, err=as_json)
     ratios = {}
-    for name in only or BENCHMARKS:
+    for name in parts:
         with TemporaryDirectory(prefix="paycycle-bench-") as folder:
-            for figure in BENCHMARKS[name](QUICK if quick else FULL, Path(folder)):
+            for figure in BENCHMARKS[name](sizes, Path(folder)):
                 click.echo(_line(figure), err=as_json)
                 if figure.name in KEYS:
                     ratios[figure.name] = round(figure.value, 3)
     if as_json:
         click.echo(json.dumps(ratios))
+
+
+def _parts(only: tuple[str, ...], options: dict[str, bool]) -> list[str]:
+    if not (given := [option for option, is_given in options.items() if is_given]):
+        return list(only or USUAL)
+    fitting = [name for name in BENCHMARKS if all(name in PARTS_OF_OPTION[o] for o in given)]
+    if not fitting or not set(only) <= set(fitting):
+        uses = (f"{option} applies to {', '.join(PARTS_OF_OPTION[option])}" for option in given)
+        raise click.UsageError("; ".join(uses))
+    return list(only or fitting)
 
 
 def _line(figure: Figure) -> str:

@@ -1,18 +1,13 @@
 """Verified callbacks stored per second, beside a bare route."""
 
-import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from merchant.cli.running import THREADS
-from sandbox.processes import Child, free_port, listening, wait_for
-from scripts.benchmarks import bare, load, population
+from scripts.benchmarks import load, population
 from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
-from scripts.benchmarks.rig import API_SECRET, PATIENCE, InstantPeers, merchant_on, scalar
-
-CONNECTIONS = 16
+from scripts.benchmarks.load import CONNECTIONS
+from scripts.benchmarks.rig import InstantPeers, bare_routes, merchant_on, scalar
 
 
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
@@ -20,7 +15,7 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     ours, reference = [], []
     with (
         merchant_on(database, InstantPeers(), worker=False) as merchant,
-        _bare_route(folder / "bare.db") as bare_url,
+        bare_routes(folder / "bare.db", folder) as bare_url,
     ):
         for turn in range(sizes.rounds):
             ours.append(load.send(merchant.url, _renewals(sizes, turn), CONNECTIONS))
@@ -33,22 +28,6 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     yield Figure("stored by the merchant", rates, "/s")
     yield Figure("stored by the bare route", bare_rates, "/s")
     yield Figure("p99", [p99_ms(each.latencies) for each in ours], "ms", at_most=100)
-    if sizes.extras:
-        yield from _with_worker(sizes, _populated(folder / "applying.db", sizes))
-
-
-def _with_worker(sizes: Sizes, database: Path) -> Iterator[Figure]:
-    timings, booked = [], []
-    waiting = "SELECT count(*) FROM callbacks WHERE retry_at IS NOT NULL"
-    with merchant_on(database, InstantPeers()) as merchant:
-        for turn in range(sizes.rounds):
-            requests, start = _renewals(sizes, turn), time.perf_counter()
-            timings.append(load.send(merchant.url, requests, CONNECTIONS))
-            wait_for(lambda: not scalar(database, waiting), "callbacks to be applied", PATIENCE)
-            booked.append(sizes.callbacks / (time.perf_counter() - start))
-    yield Figure("stored while the same process applies them", [t.rate for t in timings], "/s")
-    yield Figure("p99 meanwhile", [p99_ms(each.latencies) for each in timings], "ms")
-    yield Figure("stored and booked", booked, "/s")
 
 
 def _populated(database: Path, sizes: Sizes) -> Path:
@@ -61,15 +40,3 @@ def _renewals(sizes: Sizes, turn: int) -> list[bytes]:
     next_pay_time = int(time.time()) + (turn + 2) * population.INTERVAL
     tx_hash = f"0x{turn + 1:064x}"
     return [load.billing_callback(n, next_pay_time, tx_hash) for n in range(sizes.callbacks)]
-
-
-@contextmanager
-def _bare_route(database: Path) -> Iterator[str]:
-    port = free_port()
-    command = [sys.executable, bare.__file__, str(database), API_SECRET, str(port), str(THREADS)]
-    child = Child(command, database.with_suffix(".log"))
-    try:
-        wait_for(lambda: listening(port), "the bare route to start")
-        yield f"http://127.0.0.1:{port}"
-    finally:
-        child.kill()

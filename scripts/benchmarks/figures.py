@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 
 
@@ -14,10 +15,17 @@ class Sizes:
     stored: tuple[int, int]  # subscriptions in the small and the large database
     due: tuple[int, int]  # subscriptions in the small and the large billing run
     extras: bool
+    customers: int = 100_000  # among whom entitlements are asked for
+    spread_days: int = 30  # how much of the month's renewals is lived through, for their gas
+    payments: int = 1  # that each subscription has made already
+    postgres: bool = False
+    geth: Path | None = None  # the program, to bill on in place of anvil
 
 
 FULL = Sizes(3, 10_000, 5000, 3000, (10_000, 1_000_000), (10_000, 100_000), extras=True)
-QUICK = Sizes(1, 2000, 800, 400, (1000, 20_000), (2000, 6000), extras=False)
+QUICK = Sizes(
+    1, 2000, 800, 400, (1000, 20_000), (2000, 6000), extras=False, customers=20_000, spread_days=3
+)
 
 
 @dataclass(frozen=True)

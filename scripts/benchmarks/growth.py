@@ -1,11 +1,11 @@
 """The merchant's own cost of a billing run, as the run grows."""
 
 import itertools
-import re
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -15,9 +15,19 @@ from sandbox.processes import wait_for
 from sandbox.service import Service
 from scripts.benchmarks import load, population
 from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
-from scripts.benchmarks.rig import PATIENCE, InstantPeers, falling_due, merchant_on
+from scripts.benchmarks.rig import (
+    PATIENCE,
+    InstantPeers,
+    Location,
+    falling_due,
+    merchant_on,
+    peak_megabytes,
+    placed,
+)
 
 PROBE_SECONDS = 0.02
+
+Run = tuple[Service, InstantPeers]
 
 
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
@@ -25,7 +35,7 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     now = int(time.time())
     for count in sizes.due:
         population.populate(f"sqlite:///{folder}/{count}.db", count, [population.paid], now)
-    rounds = [[_run(folder, count, now) for count in sizes.due] for _ in range(sizes.rounds)]
+    rounds = [[_timed(_all_due(folder, n, now), n) for n in sizes.due] for _ in range(sizes.rounds)]
     at_few, at_many = ([each[side][0] for each in rounds] for side in (0, 1))
     yield Figure("run_growth", ratios(at_many, at_few), at_most=1.3)
     yield Figure(f"per charge at {many:,} due", at_many, "ms")
@@ -37,13 +47,24 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
         yield Figure("p99 of callbacks during that run", [callbacks], "ms")
 
 
-def _run(folder: Path, count: int, paid_at: int) -> tuple[float, float]:
+def measure_one_run(sizes: Sizes, folder: Path) -> Iterator[Figure]:
+    """On the database that the options ask for."""
+    count, now, path = sizes.customers, int(time.time()), folder / "run.db"
+    story = partial(population.paid, months=sizes.payments)
+    population.populate(f"sqlite:///{path}", count, [story], now)
+    yield Figure("the database, as a SQLite file", [path.stat().st_size / 1e6], "MB")
+    with placed(path, on_postgres=sizes.postgres) as database:
+        milliseconds, peak = _timed(_due_on(database, folder, count, now), count)
+    yield Figure(f"per charge at {count:,} due", [milliseconds], "ms")
+    yield Figure("peak memory", [peak], "MB", at_most=300)
+
+
+def _timed(run: AbstractContextManager[Run], count: int) -> tuple[float, float]:
     """Milliseconds per charge, and the most megabytes that were resident since its start."""
-    with _all_due(folder, count, paid_at) as (merchant, peers):
+    with run as (merchant, peers):
         wait_for(lambda: peers.charges >= count, "the billing run", PATIENCE)
-        status = Path(f"/proc/{merchant.pid}/status").read_text()
-    peak = int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) * 1024
-    return 1000 * (peers.last_batch_at - peers.first_list_at) / count, peak / 1e6
+        peak = peak_megabytes(merchant)
+    return 1000 * (peers.last_batch_at - peers.first_list_at) / count, peak
 
 
 def _latency_during_run(folder: Path, count: int, paid_at: int) -> tuple[float, float]:
@@ -63,13 +84,19 @@ def _latency_during_run(folder: Path, count: int, paid_at: int) -> tuple[float, 
 
 
 @contextmanager
-def _all_due(folder: Path, count: int, paid_at: int) -> Iterator[tuple[Service, InstantPeers]]:
+def _all_due(folder: Path, count: int, paid_at: int) -> Iterator[Run]:
     with TemporaryDirectory(dir=folder) as copy:
         database = Path(shutil.copy(folder / f"{count}.db", copy))
-        peers = InstantPeers(count, paid_at + population.INTERVAL)
-        clock = FileClock(Path(copy, "clock"))
-        env = {"MERCHANT_TEST_CLOCK": str(clock.path), "MERCHANT_BILL_SECONDS": "0.25"}
-        with merchant_on(database, peers, env) as merchant:
-            with falling_due(database, clock):
-                clock.advance(32 * DAY)
-            yield merchant, peers
+        with _due_on(database, Path(copy), count, paid_at) as run:
+            yield run
+
+
+@contextmanager
+def _due_on(database: Location, folder: Path, count: int, paid_at: int) -> Iterator[Run]:
+    peers = InstantPeers(count, paid_at + population.INTERVAL)
+    clock = FileClock(folder / "clock")
+    env = {"MERCHANT_TEST_CLOCK": str(clock.path), "MERCHANT_BILL_SECONDS": "0.25"}
+    with merchant_on(database, peers, env) as merchant:
+        with falling_due(database, clock):
+            clock.advance(32 * DAY)
+        yield merchant, peers

@@ -13,6 +13,7 @@ from scripts.benchmarks import population
 from scripts.benchmarks.rig import API_SECRET, API_TOKEN, row
 
 CALLBACK_PATH = "/callbacks/payprotocol"
+CONNECTIONS = 16
 _LENGTH = re.compile(rb"(?i)content-length: (\d+)")
 
 
@@ -31,6 +32,11 @@ def entitlement_call(number: int) -> bytes:
     return _request("GET", path, {"Authorization": f"Bearer {API_TOKEN}"})
 
 
+def new_endpoint(url: str) -> bytes:
+    headers = {"Authorization": f"Bearer {API_TOKEN}", "Content-Type": "application/json"}
+    return _request("POST", "/v1/webhook_endpoints", headers, json.dumps({"url": url}).encode())
+
+
 def billing_callback(number: int, next_pay_time: int, tx_hash: str) -> bytes:
     news = {"subscriptionType": "SubscriptionBilling", "status": 0, "transferHash": tx_hash}
     fields = row(number, next_pay_time) | news | {"amount": str(population.PRICE)}
@@ -40,7 +46,7 @@ def billing_callback(number: int, next_pay_time: int, tx_hash: str) -> bytes:
 
 
 def send(url: str, requests: Iterable[bytes], connections: int = 1) -> Timings:
-    """Each connection sends its next request once it has the reply, which must be a 200."""
+    """Each connection sends its next request once it has the reply, which must be a success."""
 
     async def run(queue: Iterator[bytes]) -> list[list[float]]:
         return await asyncio.gather(*(_converse(url, queue) for _ in range(connections)))
@@ -60,7 +66,7 @@ async def _converse(url: str, queue: Iterator[bytes]) -> list[float]:
         length = _LENGTH.search(head)
         body = await reader.readexactly(int(length[1]) if length else 0)
         latencies.append(time.perf_counter() - start)
-        if not head.startswith(b"HTTP/1.1 200"):
+        if not head.startswith(b"HTTP/1.1 20"):
             raise RuntimeError(f"the server answered {head[:40]!r} {body[:200]!r}")
     writer.close()
     return latencies

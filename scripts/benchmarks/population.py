@@ -12,11 +12,12 @@ import sqlalchemy as sa
 
 from merchant.rules import actions, attempts, endings, reports, timeline
 from merchant.rules.account import Account
-from merchant.rules.calendar import DAY
+from merchant.rules.calendar import DAY, Interval
 from merchant.rules.facts import Charge, Chargeable, Report
 from merchant.rules.ids import new_id
 from merchant.rules.records import (
     Attempt,
+    AttemptStatus,
     Authorization,
     AuthorizationStatus,
     Batch,
@@ -35,7 +36,8 @@ CHAIN_ID, PLAN_ID, PRICE, INTERVAL = 139, 1, 9_990_000, 30 * DAY
 FIRST_GATEWAY_ID = 1001
 # In a story's text this stands for the copy's number.
 MARK = "ffffffff"
-_COPIED_ID = re.compile(r"((?:cus|sub|auth|pi|att|pay|gr)_)[0-9a-f]{14}([0-9a-f]{12})")
+# A copy's ID ends with the time in the original's, so that its records keep their order.
+_COPIED_ID = re.compile(r"((?:cus|sub|auth|pi|att|pay|gr)_)[0-9a-f]{2}([0-9a-f]{12})[0-9a-f]{12}")
 _BATCH = "bat_seed"
 
 Story = Callable[[Account], None]
@@ -61,12 +63,33 @@ def linked(account: Account) -> None:
     actions.begin(account)
 
 
-def paid(account: Account) -> None:
+def anchored(account: Account) -> None:
+    """Its periods count from now, whenever it first pays."""
+    account.subscription.anchor = account.now
+    linked(account)
+
+
+def paid(account: Account, months: int = 1) -> None:
+    """It has paid for so many months, and for the last of them now."""
+    now, month = account.now, Interval("month", 1)
+    account.now = month.boundary(now, 1 - months)
     linked(account)
     _report(account, next_pay_time=account.now)
-    _claim(account)
-    charge = Charge(tx_hash(int(MARK, 16)), account.now + INTERVAL, PRICE)
-    _report(account, next_pay_time=charge.next_pay_time, charge=charge)
+    for earlier in range(months - 1):
+        _pay(account, f"{earlier:04x}" + tx_hash(int(MARK, 16))[4:])
+        account.now = account.subscription.due_at or now
+        timeline.conclude(account)
+    account.now = now
+    _pay(account, tx_hash(int(MARK, 16)))
+
+
+def renewing(account: Account, months: int = 1) -> None:
+    """It has paid for so many months, and the charge for the next is in flight."""
+    account.now -= 32 * DAY
+    paid(account, months)
+    account.now += 32 * DAY
+    timeline.advance(account)
+    _claim(account).status = AttemptStatus.SENT
 
 
 def cancelled(account: Account) -> None:
@@ -154,6 +177,12 @@ def _live(story: Story, plan: Plan, now: int) -> list[object]:
     timeline.conclude(account)
     history = [*account.intents, *account.attempts, *account.payments, *account.grants]
     return [customer, subscription, authorization, *history]
+
+
+def _pay(account: Account, tx_hash: str) -> None:
+    _claim(account)
+    charge = Charge(tx_hash, account.now + INTERVAL, PRICE)
+    _report(account, next_pay_time=charge.next_pay_time, charge=charge)
 
 
 def _report(account: Account, next_pay_time: int | None, charge: Charge | None = None) -> None:

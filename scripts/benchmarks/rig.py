@@ -1,28 +1,36 @@
 """A real merchant process between a gateway and a signer that answer at once."""
 
 import hashlib
+import re
 import sqlite3
+import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import psycopg
 from flask import Flask, request
 
+from merchant.cli.running import THREADS
+from merchant.ops import databases
 from merchant.storage import controls
 from merchant.storage.database import Database
 from paycycle.clock import Clock
 from paycycle.serving import Server
-from sandbox.processes import free_port, wait_for
+from sandbox.processes import Child, free_port, listening, wait_for
 from sandbox.service import Service
-from scripts.benchmarks import population
+from scripts.benchmarks import bare, population
+from scripts.postgres import Postgres
 
 API_SECRET, API_TOKEN = "benchmark-secret", "benchmark-token-".ljust(32, "0")
 PATIENCE = 1200
 
 Json = dict[str, Any]
+Location = Path | str  # a SQLite file, or a PostgreSQL URL
 
 
 def row(number: int, next_pay_time: int) -> Json:
@@ -40,9 +48,55 @@ def row(number: int, next_pay_time: int) -> Json:
     }
 
 
-def scalar(database: Path, query: str) -> Any:
-    with closing(sqlite3.connect(database)) as connection:
+def url_of(database: Location) -> str:
+    if isinstance(database, Path):
+        return f"sqlite:///{database}"
+    return database.replace("postgresql:", "postgresql+psycopg:", 1)
+
+
+def scalar(database: Location, query: str) -> Any:
+    connect: Any = sqlite3.connect if isinstance(database, Path) else psycopg.connect
+    with closing(connect(database)) as connection:
         return connection.execute(query).fetchone()[0]
+
+
+@contextmanager
+def placed(database: Path, *, on_postgres: bool) -> Iterator[Location]:
+    """The file itself, or a copy of it on a server of its own, with durable commits."""
+    if not on_postgres:
+        yield database
+        return
+    with Postgres() as server:
+        url = server.new_database()
+        with (
+            closing(Database.open(url_of(database))) as source,
+            closing(Database.open(url_of(url))) as target,
+            source.read() as reading,
+            target.write() as writing,
+        ):
+            databases.copy(reading, writing)
+        with psycopg.connect(url, autocommit=True) as connection:
+            connection.execute("VACUUM ANALYZE")
+        yield url
+
+
+def peak_megabytes(service: Service) -> float:
+    """The most that has been resident since it started."""
+    status = Path(f"/proc/{service.pid}/status").read_text()
+    return int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) * 1024 / 1e6
+
+
+@contextmanager
+def bare_routes(database: Location, folder: Path) -> Iterator[str]:
+    """Serve `bare` from a process of its own, and give its URL."""
+    port = free_port()
+    command = [sys.executable, bare.__file__, str(database), API_SECRET, str(port), str(THREADS)]
+    child = Child(command, folder / "bare.log")
+    try:
+        wait_for(lambda: listening(port), "the bare routes to start")
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        child.kill()
 
 
 @dataclass
@@ -100,27 +154,27 @@ def _gateway(data: object) -> Json:
 
 
 @contextmanager
-def falling_due(path: Path, clock: Clock) -> Iterator[None]:
+def falling_due(location: Location, clock: Clock) -> Iterator[None]:
     """Move the clock inside this. Billing then starts once the payment intents are open.
 
     That is the order under the default timers, without their wait.
     """
-    with closing(Database.open(f"sqlite:///{path}")) as database:
+    with closing(Database.open(url_of(location))) as database:
         with database.write() as tx:
             controls.hold_billing(tx, "a benchmark is moving the clock", clock.now())
         yield
         awake = f"SELECT EXISTS (SELECT 1 FROM subscriptions WHERE wake_at <= {clock.now()})"
-        wait_for(lambda: not scalar(path, awake), "the payment intents", PATIENCE)
+        wait_for(lambda: not scalar(location, awake), "the payment intents", PATIENCE)
         with database.write() as tx:
             controls.release_billing(tx)
 
 
 @contextmanager
 def merchant_on(
-    database: Path, peers: InstantPeers, env: Mapping[str, str] = {}, *, worker: bool = True
+    database: Location, peers: InstantPeers, env: Mapping[str, str] = {}, *, worker: bool = True
 ) -> Iterator[Service]:
     """`serve` on this database. With the worker, it has finished its first reconciliation."""
-    with Server(peers.app()) as server:
+    with Server(peers.app()) as server, TemporaryDirectory(prefix="paycycle-bench-") as folder:
         port = free_port()
         settings = {
             "PAY_ENV": "sandbox",
@@ -131,12 +185,13 @@ def merchant_on(
             "MERCHANT_PUBLIC_URL": f"http://127.0.0.1:{port}",
             "MERCHANT_API_TOKEN": API_TOKEN,
             "MERCHANT_SECRET_KEY": API_TOKEN[::-1],
-            "MERCHANT_DATABASE_URL": f"sqlite:///{database}",
+            "MERCHANT_DATABASE_URL": url_of(database),
             "SIGNER_URL": server.url,
             "SIGNER_SECRET": API_SECRET,
             **env,
         }
-        merchant = Service("merchant", database, port, settings, [] if worker else ["--no-worker"])
+        arguments = [] if worker else ["--no-worker"]
+        merchant = Service("merchant", Path(folder, "merchant"), port, settings, arguments)
         merchant.start()
         try:
             done = "SELECT count(finished_at) FROM jobs WHERE id = 'reconcile'"
