@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, WithJsonSche
 
 from merchant.rules import records
 from merchant.rules.account import EventType
+from merchant.rules.actors import ActorType
 from merchant.rules.alerts import AlertKind
 from merchant.rules.calendar import IntervalUnit, iso
 
@@ -90,6 +91,7 @@ class Customer(Resource):
     metadata: dict[str, Any] = Field(description="Your own keys and values, as you gave them")
     archived: bool = Field(description="If true, the customer can start no new subscription")
     created_at: Time = Field(description="When it was created")
+    erased_at: Time | None = Field(description="When their personal data was erased")
 
 
 class ArchivedCustomer(Customer):
@@ -200,6 +202,9 @@ class Subscription(Resource):
     auto_renew: bool = Field(description="If false, it expires when its time runs out")
     cancel_at: Time | None = Field(description="When it is set to be cancelled")
     cancelled_at: Time | None = Field(description="When it was cancelled")
+    cancelled_by: ActorType | None = Field(
+        description="Who cancelled it. A revoked allowance is `gateway`. Null if it is not known"
+    )
     effective_end: Time | None = Field(
         description="When access ends or ended, once it is cancelled or expired"
     )
@@ -411,6 +416,14 @@ class ChangingSubscription(Subscription):
     change: Change = Field(description="What approving the new plan now would do")
 
 
+class Actor(Resource):
+    """Who made a change."""
+
+    type: ActorType = Field(description="A person, a key, or one of the others that can act")
+    id: str | None = Field(description="Of a named staff account or API key, and otherwise null")
+    name: str | None = Field(description="Its name at the time, or the user who ran a command")
+
+
 class Event(Resource):
     id: str = Field(description="Unique, and never changes")
     type: EventType = Field(description="What happened. It decides what `data` holds")
@@ -420,6 +433,7 @@ class Event(Resource):
     sequence: int | None = Field(
         None, description="Rises with each event of one subscription, though not by one"
     )
+    actor: Actor | None = Field(None, description="Null in events from before it was recorded")
     data: dict[str, Any] = Field(description="The object that the type names, after the change")
 
 

@@ -97,6 +97,7 @@ def subscription(account: Account) -> Subscription:
         auto_renew=record.auto_renew,
         cancel_at=record.cancel_at,
         cancelled_at=record.cancelled_at,
+        cancelled_by=record.cancelled_by,
         effective_end=record.effective_end,
         end_reason=record.end_reason,
         resume_at=record.resume_at,

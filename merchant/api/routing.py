@@ -25,6 +25,7 @@ class Call:
     stack: ExitStack
     writes: bool
     status: int  # the route's first, unless the handler chooses another of them
+    replay: Resource | None = None  # what a repeat is told, if the reply must not be stored
 
     @cached_property
     def now(self) -> int:

@@ -1,8 +1,11 @@
 """One subscription with all that the rules need, at one moment."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from merchant.rules.actors import Actor
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import Period
 from merchant.rules.records import (
@@ -79,6 +82,7 @@ class Notice(NamedTuple):
     type: EventType
     about: Subject
     sequence: int
+    actor: Actor | None = None  # None for whoever is saving the account
 
 
 def outranks(one: Authorization, other: Authorization) -> bool:
@@ -130,6 +134,7 @@ class Account:
     reading: Reading | None = None
     surroundings: Surroundings = field(default_factory=Surroundings)
 
+    actor: Actor | None = None
     notices: list[Notice] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
     solved: list[tuple[AlertKind, str]] = field(default_factory=list)
@@ -180,7 +185,16 @@ class Account:
 
     def emit(self, type: EventType, about: Subject = None) -> None:
         self.subscription.updated_at = self.now
-        self.notices.append(Notice(type, about, self.next_sequence()))
+        self.notices.append(Notice(type, about, self.next_sequence(), self.actor))
+
+    @contextmanager
+    def acted_on_by(self, actor: Actor | None) -> Iterator[None]:
+        """What happens inside is their doing, whoever happens to save it."""
+        earlier, self.actor = self.actor, actor
+        try:
+            yield
+        finally:
+            self.actor = earlier
 
     def next_sequence(self) -> int:
         """It keeps up with the clock, so that it still rises after a backup is restored."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, Literal
 
+from merchant.rules.actors import ActorType
 from merchant.rules.calendar import Interval, IntervalUnit
 
 # The gateway's IDs are integers, as JSON numbers or strings, and go back in the form they came in.
@@ -166,6 +167,7 @@ class Customer:
     email: str | None = None
     name: str | None = None
     phone: str | None = None
+    erased_at: int | None = None
     metadata: Metadata = field(default_factory=dict)
     archived: bool = False
     created_at: int
@@ -218,6 +220,7 @@ class Subscription:
     auto_renew: bool = True
     cancel_at: int | None = None
     cancelled_at: int | None = None
+    cancelled_by: ActorType | None = None
     effective_end: int | None = None
     end_reason: EndReason | None = None
     resume_at: int | None = None
@@ -253,6 +256,7 @@ class Subscription:
     sequence: int = 0
     updated_at: int | None = None
     announced_access: list[Any] | None = None
+    erased: bool = False  # its customer is
     created_at: int
 
     @property

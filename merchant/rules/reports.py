@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from merchant.rules import attempts, endings, evidence, payments, states, timeline
 from merchant.rules.account import Account
+from merchant.rules.actors import GATEWAY
 from merchant.rules.alerts import AlertKind
 from merchant.rules.facts import Report, gateway_key
 from merchant.rules.records import Authorization, AuthorizationStatus, EndReason, Plan
@@ -55,6 +56,11 @@ def _is_blanked(authorization: Authorization, row: Report) -> bool:
 
 def apply(account: Account, report: Report) -> bool:
     """Apply a matching report. False if part of it has to wait, and should be offered again."""
+    with account.acted_on_by(GATEWAY):
+        return _apply(account, report)
+
+
+def _apply(account: Account, report: Report) -> bool:
     authorization = next(each for each in account.authorizations if each.gateway_key == report.key)
     revoked = REVOKED in (report.status, authorization.status)
     charge, doubt = evidence.weigh(account, authorization, report)

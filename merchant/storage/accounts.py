@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from merchant import views
 from merchant.rules import timeline
 from merchant.rules.account import Account
+from merchant.rules.actors import SCHEDULE, Actor
 from merchant.rules.errors import NotFound
 from merchant.rules.records import (
     Attempt,
@@ -87,7 +88,8 @@ def changing(
     tx.track(stored)
     not_due = [account for account in accounts if not _is_due(account)]
     for account in accounts:
-        timeline.advance(account)
+        with account.acted_on_by(SCHEDULE):
+            timeline.advance(account)
     yield accounts
     _save(tx, accounts, {record.id for record in stored})
     if any(map(_is_due, not_due)):
@@ -126,11 +128,14 @@ def wake(tx: Transaction, now: int, *where: Condition) -> None:
 def _save(tx: Transaction, accounts: Sequence[Account], stored: set[str]) -> None:
     events = []
     for account in accounts:
-        timeline.conclude(account)
+        with account.acted_on_by(_concluder(account)):
+            timeline.conclude(account)
+        _note_canceller(account, tx.actor)
         tx.add(*(record for record in _parts(account) if record.id not in stored))
         for notice in account.notices:
             data, id = views.notice(account, notice), account.subscription.id
-            events.append(outbox.new_event(notice.type, data, account.now, id, notice.sequence))
+            about = id, notice.sequence, notice.actor
+            events.append(outbox.new_event(notice.type, data, account.now, *about))
     outbox.publish(tx, events)
     for account in accounts:
         for alert in account.alerts:
@@ -139,6 +144,20 @@ def _save(tx: Transaction, accounts: Sequence[Account], stored: set[str]) -> Non
             alerts.solve(tx, kind, subject)
     readings.weigh(tx, (proof for account in accounts for proof in account.proofs))
     tx.flush()
+
+
+def _concluder(account: Account) -> Actor | None:
+    """What follows from a change, such as the end of access, is the doing of whoever made it."""
+    return account.notices[-1].actor if account.notices else SCHEDULE
+
+
+def _note_canceller(account: Account, saver: Actor) -> None:
+    subscription = account.subscription
+    for notice in account.notices:
+        if notice.type == "subscription.cancelled":
+            subscription.cancelled_by = (notice.actor or saver).type
+    if subscription.cancelled_at is None:
+        subscription.cancelled_by = None
 
 
 def _is_due(account: Account) -> bool:

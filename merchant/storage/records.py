@@ -1,7 +1,10 @@
 """Stored records that the billing rules never see."""
 
+import json
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, cast
+
+from merchant.rules.actors import Actor, ActorType
 
 CallbackStatus = Literal["waiting", "applied", "set_aside", "dismissed"]
 DeliveryStatus = Literal["pending", "delivered", "failed"]
@@ -22,12 +25,36 @@ class Callback:
 
 
 @dataclass(slots=True, kw_only=True)
+class LogEntry:
+    id: str
+    actor: str  # its type, and its ID if it has one
+    action: str
+    actor_name: str | None = None
+    object_id: str | None = None
+    subscription_id: str | None = None
+    customer_id: str | None = None
+    detail: str | None = None
+    created_at: int
+
+    @property
+    def by(self) -> Actor:
+        type, _, id = self.actor.partition(" ")
+        return Actor(cast(ActorType, type), id or None, self.actor_name)
+
+
+@dataclass(slots=True, kw_only=True)
 class Event:
     id: str
     type: str
     subscription_id: str | None
     body: str  # the JSON that the feed and every webhook carry
     created_at: int
+
+    @property
+    def actor(self) -> Actor | None:
+        """None for an event from before actors were recorded."""
+        fields = json.loads(self.body).get("actor")
+        return Actor(**fields) if fields else None
 
 
 @dataclass(slots=True, kw_only=True)
@@ -69,6 +96,7 @@ class IdempotencyKey:
     locked_until: float  # real time
     status_code: int | None = None
     reply: str | None = None  # encrypted, since a reply may hold a webhook secret
+    customer_id: str | None = None  # whom the reply is about; empty if nobody, None if not known
     created_at: int
 
 
@@ -80,3 +108,28 @@ class JobRun:
     next_run_at: float = 0
     started_at: float | None = None  # of the last run that succeeded
     finished_at: float | None = None
+
+
+@dataclass(slots=True, kw_only=True)
+class ApiKey:
+    id: str
+    name: str
+    scope: Literal["read", "write"]
+    secret_hash: str
+    last4: str
+    last_used_at: int | None = None
+    revoked_at: int | None = None
+    created_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Member:
+    """A staff account."""
+
+    id: str
+    name: str
+    login: str  # the name as it is compared
+    role: Literal["admin", "read-only"]
+    password_hash: str
+    signed_in_at: int | None = None
+    created_at: int

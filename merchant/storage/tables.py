@@ -97,6 +97,7 @@ customers = Table(
     _required("metadata", Json),
     _required("archived", Boolean),
     _required("created_at", Time),
+    Column("erased_at", Time),
     sa.Index("customers_external_id", "external_id", unique=True),
     _partial("customers_payer_key", "payer_key", where="payer_key IS NOT NULL", unique=True),
     _caseless("customers", "email"),
@@ -124,6 +125,7 @@ subscriptions = Table(
     _required("auto_renew", Boolean),
     Column("cancel_at", Time),
     Column("cancelled_at", Time),
+    Column("cancelled_by", Text),
     Column("effective_end", Time),
     Column("end_reason", Choice(rules.EndReason)),
     Column("resume_at", Time),
@@ -151,6 +153,7 @@ subscriptions = Table(
     _required("sequence", BigInteger),
     Column("updated_at", Time),
     _required("announced_access", Json),
+    _required("erased", Boolean),
     _required("created_at", Time),
     sa.Index("subscriptions_customer", "customer_id"),
     sa.Index("subscriptions_plan", "plan_id", "id"),
@@ -399,6 +402,7 @@ events = Table(
     _required("body"),
     _required("created_at", Time),
     sa.Index("events_subscription", "subscription_id"),
+    _partial("events_unattached", "type", "id", where="subscription_id IS NULL"),
 )
 
 endpoints = Table(
@@ -448,7 +452,9 @@ idempotency_keys = Table(
     Column("status_code", Integer),
     Column("reply", Text),
     _required("created_at", Time),
+    Column("customer_id", Text),
     sa.Index("idempotency_keys_age", "created_at"),
+    sa.Index("idempotency_keys_customer", "customer_id"),
 )
 
 alerts = Table(
@@ -472,8 +478,55 @@ jobs = Table(
 
 controls = Table("controls", metadata, _key(), _required("value", Json))
 
+api_keys = Table(
+    "api_keys",
+    metadata,
+    _key(),
+    _required("name"),
+    _required("scope"),
+    _required("secret_hash"),
+    _required("last4"),
+    Column("last_used_at", Time),
+    Column("revoked_at", Time),
+    _required("created_at", Time),
+    sa.Index("api_keys_secret", "secret_hash", unique=True),
+)
+
+staff = Table(
+    "staff",
+    metadata,
+    _key(),
+    _required("name"),
+    _required("login"),
+    _required("role"),
+    _required("password_hash"),
+    Column("signed_in_at", Time),
+    _required("created_at", Time),
+    sa.Index("staff_login", "login", unique=True),
+)
+
+activity = Table(
+    "activity",
+    metadata,
+    _key(),
+    _required("actor"),
+    _required("action"),
+    Column("actor_name", Text),
+    Column("object_id", Text),
+    Column("subscription_id", Text),
+    Column("customer_id", Text),
+    Column("detail", Text),
+    _required("created_at", Time),
+    sa.Index("activity_action", "action", "id"),
+    sa.Index("activity_actor", "actor", "action", "id"),
+    _partial("activity_customer", "customer_id", where="customer_id IS NOT NULL"),
+    _partial("activity_object", "object_id", "id", where="customer_id IS NULL"),
+)
+
 # The dashboard's sign-in. Both tables keep real time.
-sessions = Table("sessions", metadata, _key(), _required("expires_at", Time))
+sessions = Table(
+    "sessions", metadata, _key(), _required("expires_at", Time), Column("staff_id", Text)
+)
 sign_in_tries = Table(
     "sign_in_tries", metadata, _key(), _required("tries", Integer), _required("expires_at", Time)
 )
@@ -499,5 +552,8 @@ TABLE_OF: dict[type, Table] = {
     stored.Delivery: deliveries,
     stored.IdempotencyKey: idempotency_keys,
     stored.JobRun: jobs,
+    stored.ApiKey: api_keys,
+    stored.Member: staff,
+    stored.LogEntry: activity,
     Alert: alerts,
 }

@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql, sqlite
 
+from merchant.rules.actors import Actor
 from merchant.rules.errors import NotFound
+from merchant.storage import acting
 from merchant.storage.tables import TABLE_OF
 
 R = TypeVar("R")
@@ -37,6 +39,11 @@ class Transaction:
     @property
     def is_postgres(self) -> bool:
         return self.connection.dialect.name == "postgresql"
+
+    @property
+    def actor(self) -> Actor:
+        """Who is making this change."""
+        return acting.current().actor
 
     def execute(self, statement: sa.Executable, values: Any = None) -> Rows:
         return self.connection.execute(statement, values)

@@ -23,12 +23,12 @@ from merchant.context import Context
 from merchant.links import BadLink
 from merchant.rules.chains import Chain
 from merchant.storage import chains
-from merchant.web import copying, portal, returns, wording
+from merchant.web import copying, guard, portal, returns, wording
 from merchant.web.admin.blueprint import admin_blueprint
 from merchant.web.forms import problem_of
+from merchant.web.guard import CUSTOMER_PAGES, section
 from merchant.webhooks import origin
 
-CUSTOMER_PAGES = ("portal", "subscribed", "unsubscribed")
 POLICY = (
     "default-src 'none'; style-src 'self'; img-src 'self' data:; base-uri 'none'; "
     "frame-ancestors 'none'; form-action 'self' {gateway}"
@@ -51,6 +51,7 @@ def register_pages(app: Flask, context: Context) -> None:
     pages.add_url_rule("/", "home", lambda: redirect(url_for(".admin.overview")))
     pages.before_request(_refuse_bad_requests)
     app.register_blueprint(pages)
+    guard.install(app, context)
 
     def known_chains() -> dict[int, Chain]:
         if "chains" not in g:
@@ -91,11 +92,11 @@ def register_pages(app: Flask, context: Context) -> None:
 
 def is_page() -> bool:
     """Judged by the path, since a request that matches no route has no blueprint."""
-    return _section() in ("admin", *CUSTOMER_PAGES)
+    return section() in ("admin", *CUSTOMER_PAGES)
 
 
 def error_page(error: Exception) -> Response:
-    for_customer = _section() in CUSTOMER_PAGES
+    for_customer = section() in CUSTOMER_PAGES
     unrouted = request.url_rule is None and getattr(error, "code", None) == 404
     if isinstance(error, BadLink) or (for_customer and unrouted):
         status, title = 404, "This link is not valid"
@@ -108,10 +109,6 @@ def error_page(error: Exception) -> Response:
     if isinstance(error, HTTPException):
         response.headers.extend(pair for pair in error.get_headers() if pair[0] != "Content-Type")
     return response
-
-
-def _section() -> str:
-    return request.path.split("/")[1]
 
 
 def _refuse_bad_requests() -> None:

@@ -9,7 +9,11 @@ from contextlib import suppress
 import sqlalchemy as sa
 
 from merchant.context import Context
+from merchant.rules.actors import SHARED_PASSWORD
 from merchant.rules.calendar import HOUR
+from merchant.staff import members
+from merchant.staff.permissions import Role, Viewer
+from merchant.storage.records import Member
 from merchant.storage.tables import sessions, sign_in_tries
 from merchant.storage.transaction import Transaction
 from merchant.vault import derive_key
@@ -18,6 +22,7 @@ from paycycle.xpay import same_secret
 SESSION_SECONDS = 12 * HOUR
 WINDOW_SECONDS = 15 * 60
 TRIES_PER_SOURCE = 5
+TRIES_PER_ADDRESS = 25  # whichever names it tries
 TRIES_BY_STRANGERS = 100
 
 
@@ -29,40 +34,50 @@ class Throttled(Exception):
 
 class Sessions:
     def __init__(self, context: Context) -> None:
-        settings, self._database = context.settings, context.database
+        settings, self._database, self._clock = context.settings, context.database, context.clock
         self._password = settings.merchant_admin_password or settings.merchant_api_token
         # With the password in the key, changing it ends every session.
         self._key = derive_key(settings.merchant_secret_key + self._password, "dashboard sessions")
 
-    def sign_in(self, password: str, address: str, device: str) -> str | None:
-        """A new session's token, or None if the password is wrong.
-
-        A browser that has signed in before has tries of its own, so that strangers cannot lock the
-        operator out, even where a proxy gives everyone one address.
-        """
-        limits = {f"address {_network_of(address)}": TRIES_PER_SOURCE, "all": TRIES_BY_STRANGERS}
-        name = device.partition(".")[0]
-        if same_secret(device, self._device(name)):
-            limits = {f"device {name}": TRIES_PER_SOURCE}
-        now = int(time.time())
+    def sign_in(self, name: str, password: str, address: str, device: str) -> str | None:
+        """A new session's token, or None if the password is wrong. The shared one has no name."""
+        now, limits = int(time.time()), self._limits(name, address, device)
         with self._database.write() as tx:
             for source, limit in limits.items():
                 _use_a_try(tx, source, limit, now)
-            if not same_secret(password, self._password):
-                return None
-            token = secrets.token_urlsafe(32)
+            member = members.named(tx, name)
+        if members.login(name):
+            is_right = members.has_password(member, password)
+        else:
+            is_right = same_secret(password, self._password)
+        if not is_right:
+            return None
+        token = secrets.token_urlsafe(32)
+        with self._database.write() as tx:
+            if member:
+                still = tx.get(Member, member.id, lock=True)
+                if not still or still.password_hash != member.password_hash:
+                    return None  # removed or reset while the password was being checked
+                still.signed_in_at = self._clock.now()
             tx.execute(sign_in_tries.delete().where(sign_in_tries.c.id == next(iter(limits))))
             row = {"id": self._digest("session", token), "expires_at": now + SESSION_SECONDS}
-            tx.execute(sessions.insert(), row)
+            tx.execute(sessions.insert(), row | {"staff_id": member and member.id})
         with self._database.write() as tx:
             for table in (sessions, sign_in_tries):
                 tx.execute(table.delete().where(table.c.expires_at <= now))
         return token
 
-    def is_open(self, token: str) -> bool:
+    def viewer(self, token: str) -> Viewer | None:
+        """Read for each request, so that a removal or a change of role applies at once."""
         this = sessions.c.id == self._digest("session", token)
+        query = sa.select(sessions.c.staff_id).where(this, sessions.c.expires_at > int(time.time()))
         with self._database.read() as tx:
-            return tx.count(sessions, this, sessions.c.expires_at > int(time.time())) > 0
+            if (row := tx.execute(query).first()) is None:
+                return None
+            if row.staff_id is None:
+                return Viewer(SHARED_PASSWORD, Role.ADMIN)
+            member = tx.get(Member, row.staff_id)
+        return members.viewer(member) if member else None
 
     def sign_out(self, token: str) -> None:
         with self._database.write() as tx:
@@ -71,11 +86,29 @@ class Sessions:
     def csrf_token(self, cookie: str) -> str:
         return self._digest("csrf", cookie)
 
-    def new_device(self) -> str:
-        return self._device(secrets.token_hex(16))
+    def new_device(self, name: str) -> str:
+        return self._device(secrets.token_hex(16), name)
 
-    def _device(self, name: str) -> str:
-        return f"{name}.{self._digest('device', name)}"
+    def _limits(self, name: str, address: str, device: str) -> dict[str, int]:
+        """The counts that this try uses up. Signing in clears the first.
+
+        A browser that has signed in before has tries of its own, so that strangers cannot lock its
+        owner out, even where a proxy gives everyone one address. Both that and the first count are
+        for one name, or signing in to one account would buy guesses at another.
+        """
+        serial = device.partition(".")[0]
+        if same_secret(device, self._device(serial, name)):
+            return {f"device {serial}": TRIES_PER_SOURCE}
+        network = _network_of(address)
+        return {
+            f"address {network} {self._digest('name', members.login(name))}": TRIES_PER_SOURCE,
+            f"address {network}": TRIES_PER_ADDRESS,
+            "all": TRIES_BY_STRANGERS,
+        }
+
+    def _device(self, serial: str, name: str) -> str:
+        purpose = f"device of {self._digest('name', members.login(name))}" if name else "device"
+        return f"{serial}.{self._digest(purpose, serial)}"
 
     def _digest(self, purpose: str, text: str) -> str:
         return hmac.digest(self._key, f"{purpose} {text}".encode(errors="replace"), "sha256").hex()

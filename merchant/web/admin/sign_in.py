@@ -19,7 +19,9 @@ from flask.typing import ResponseReturnValue
 
 from merchant.context import Context
 from merchant.rules.calendar import DAY
-from merchant.web import forms, wording
+from merchant.staff.permissions import READING_METHODS, Role, needs
+from merchant.storage import tables
+from merchant.web import forms, guard, wording
 from merchant.web.admin.sessions import SESSION_SECONDS, Sessions, Throttled
 from paycycle.xpay import same_secret
 
@@ -45,33 +47,43 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         cookie = _cookie() or secrets.token_urlsafe(32)
         g.csrf_token = sessions.csrf_token(cookie)
         uses_token = not settings.merchant_admin_password
-        page = render_template("admin/sign_in.html", problem=problem, uses_token=uses_token)
+        with context.database.read() as tx:
+            has_staff = tx.count(tables.staff) > 0
+        page = render_template(
+            "admin/sign_in.html",
+            problem=problem,
+            uses_token=uses_token,
+            has_staff=has_staff,
+            values={"name": request.form.get("name")},
+        )
         response = make_response(page, problem.status if problem else 200)
         if not _cookie():
             set_cookie(response, SESSION_COOKIE, cookie, SESSION_SECONDS)
         return response
 
     @admin.before_request
-    def guard() -> ResponseReturnValue | None:
+    def require_session() -> ResponseReturnValue | None:
         if request.endpoint == "pages.admin.sign_in":
             return None
-        if not sessions.is_open(_cookie()):
+        if (viewer := sessions.viewer(_cookie())) is None:
             wanted = request.full_path.removesuffix("?") if request.method == "GET" else "/admin"
             return redirect(url_for(".sign_in", next=None if wanted == "/admin" else wanted), 303)
-        if request.method == "POST" and not has_csrf_token():
+        if request.method not in READING_METHODS and not has_csrf_token():
             abort(403, "This form is out of date. Reload its page and try again.")
         g.csrf_token = sessions.csrf_token(_cookie())
+        guard.admit(viewer)
         return None
 
     @admin.route("/sign-in", methods=["GET", "POST"])
     def sign_in() -> ResponseReturnValue:
         if request.method != "POST":
-            return redirect(_next_page(), 303) if sessions.is_open(_cookie()) else form()
+            return redirect(_next_page(), 303) if sessions.viewer(_cookie()) else form()
         if not has_csrf_token():
             return form(forms.Problem(403, "This form was out of date, or cookies are off."))
         address, device = request.remote_addr or "", request.cookies.get(DEVICE_COOKIE, "")
+        name = request.form.get("name", "").strip()
         try:
-            token = sessions.sign_in(request.form.get("password", ""), address, device)
+            token = sessions.sign_in(name, request.form.get("password", ""), address, device)
         except Throttled as throttled:
             wait = wording.span(throttled.seconds + 59)
             response = form(forms.Problem(429, f"Too many tries. Try again in {wait}."))
@@ -79,15 +91,18 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             return response
         if token is None:
             log.warning("refused a sign-in", extra={"address": address})
-            return form(forms.Problem(403, "That password is wrong.", "password"))
-        log.info("an operator signed in", extra={"address": address})
+            wrong = "That name or password is wrong." if name else "That password is wrong."
+            return form(forms.Problem(403, wrong, "password"))
+        log.info("an operator signed in", extra={"address": address, "account": name or None})
         response = make_response(redirect(_next_page(), 303))
         set_cookie(response, SESSION_COOKIE, token, SESSION_SECONDS)
-        set_cookie(response, DEVICE_COOKIE, sessions.new_device(), DEVICE_SECONDS)
+        set_cookie(response, DEVICE_COOKIE, sessions.new_device(name), DEVICE_SECONDS)
         return response
 
     @admin.post("/sign-out")
+    @needs(Role.READ)
     def sign_out() -> Response:
+        guard.leave_unlogged()
         sessions.sign_out(_cookie())
         response = make_response(redirect(url_for(".sign_in"), 303))
         set_cookie(response, SESSION_COOKIE, "", 0)
