@@ -10,10 +10,11 @@ from merchant.health.check import HealthCheck
 from merchant.health.clock_guard import ClockGuard, GuardedClock
 from merchant.reader_client import ReaderClient
 from merchant.rules.alerts import AlertKind
+from merchant.rules.mail import MailKind
 from merchant.rules.records import Plan
 from merchant.settings import Settings
 from merchant.signer_client import PaycycleSigner, VendorSigner
-from merchant.storage import alerts
+from merchant.storage import alerts, mail
 from merchant.storage.database import Database
 from merchant.vault import Vault
 from paycycle.clock import Clock, FileClock, SystemClock
@@ -36,6 +37,7 @@ class Context:
         profile = Profile.load(settings.pay_profile)
         gateway = gateway_for(settings, profile)
         database = Database.open(settings.merchant_database_url)
+        mail.turn_on(database, [kind for kind in MailKind if settings.sends(kind)])
         gateway.plans = partial(_plans, database)
         guard = ClockGuard(settings.merchant_max_clock_skew)
         gateway.session.hooks["response"].append(guard.note_reply)

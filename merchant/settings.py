@@ -8,11 +8,14 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from merchant import mail_settings
 from merchant.gateway import hosts
+from merchant.rules.mail import MailKind
 from paycycle.clock import FileClock
 from paycycle.config import read_env, validate
 
 CALLBACK_PATH = "/callbacks/payprotocol"
+LONGEST_RECEIPT_DETAILS = 1000
 MOST_ALERT_URLS = 20
 NO_READER = "off"
 _EXPLORER = r"https?://[^\s/?#{}@]+[/?#]\S*\{hash\}\S*"
@@ -103,6 +106,24 @@ def _explorers(value: object) -> dict[str, str]:
     return {str(chain).strip(): template for chain, template in templates.items()}
 
 
+def _smtp_url(value: str) -> str:
+    mail_settings.server(value)
+    return value
+
+
+def _mailbox(value: str) -> str:
+    mail_settings.mailbox(value)
+    return value
+
+
+def _lines(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    if len(value) > LONGEST_RECEIPT_DETAILS:
+        raise ValueError(f"must be at most {LONGEST_RECEIPT_DETAILS} characters")
+    return tuple(filter(None, map(str.strip, re.split(r"[|\r\n]", value))))
+
+
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
 DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
 HeaderText = Annotated[str, AfterValidator(_header_text)]
@@ -138,6 +159,15 @@ class Settings(BaseModel):
     merchant_max_clock_skew: Annotated[int, Field(ge=0), AfterValidator(_skew)] = 300
     merchant_alert_urls: Annotated[tuple[str, ...], BeforeValidator(_urls)] = Field((), repr=False)
     merchant_heartbeat_url: WebUrl | None = Field(None, repr=False)
+    merchant_receipt_details: Annotated[tuple[str, ...], BeforeValidator(_lines)] = ()
+    # `doctor` tries the settings in this order, and the server needs the sender.
+    merchant_mail_from: Annotated[str, AfterValidator(_mailbox)] | None = None
+    merchant_smtp_url: Annotated[str, AfterValidator(_smtp_url)] | None = Field(None, repr=False)
+    merchant_smtp_ca_file: Path | None = None
+    merchant_mail_off: Annotated[frozenset[MailKind], BeforeValidator(mail_settings.kinds)] = (
+        frozenset()
+    )
+    merchant_mail_templates: Path | None = None
     merchant_test_clock: Annotated[Path, AfterValidator(_clock_file)] | None = None
     signer_url: BaseUrl = "http://127.0.0.1:9980"
     signer_secret: str | None = Field(None, repr=False)
@@ -153,6 +183,8 @@ class Settings(BaseModel):
             raise ValueError("SIGNER_SECRET is not set")
         if self.reader_url and not self.signer_secret:
             raise ValueError("MERCHANT_READER_URL needs SIGNER_SECRET, which is not set")
+        if self.merchant_smtp_url and not self.merchant_mail_from:
+            raise ValueError("MERCHANT_SMTP_URL needs MERCHANT_MAIL_FROM, which is not set")
         if self.reaches_production and self.merchant_test_clock:
             cause = "PAY_ENV" if self.pay_env == "production" else "PAY_API_URL"
             raise ValueError(f"MERCHANT_TEST_CLOCK is refused when {cause} is production")
@@ -181,6 +213,18 @@ class Settings(BaseModel):
         return self.merchant_public_url + CALLBACK_PATH
 
     @property
+    def mail_server(self) -> mail_settings.MailServer | None:
+        return mail_settings.server(self.merchant_smtp_url) if self.merchant_smtp_url else None
+
+    @property
+    def mail_sender(self) -> mail_settings.Mailbox | None:
+        return mail_settings.mailbox(self.merchant_mail_from) if self.merchant_mail_from else None
+
+    def sends(self, kind: str) -> bool:
+        """Whether mail is set up, and this message is not switched off."""
+        return bool(self.merchant_smtp_url) and kind not in self.merchant_mail_off
+
+    @property
     def secrets(self) -> list[str]:
         """What must never reach a log."""
         credentials = self.merchant_database_url.partition("://")[2].rpartition("@")[0]
@@ -198,5 +242,7 @@ class Settings(BaseModel):
             self.merchant_heartbeat_url,
             password,
             unquote(password),
+            urlsplit(self.merchant_smtp_url or "").password,
+            self.mail_server.password if self.mail_server else None,
         )
         return [value for value in values if value]

@@ -30,7 +30,7 @@ from merchant.rules.records import (
     Plan,
     Subscription,
 )
-from merchant.storage import accounts, controls, gateway_users, timers
+from merchant.storage import accounts, controls, gateway_users, mail, timers
 from merchant.storage.database import describe
 from merchant.storage.outages import is_outage
 from merchant.storage.transaction import Transaction
@@ -174,6 +174,7 @@ class _Importer:
             self._plans[gateway_key(plan.gateway_plan_id)].append(plan)
 
     def take(self, tx: Transaction, rows: Sequence[Report], now: int) -> list[Outcome]:
+        mail.silence(tx)
         found = tx.find_in(Authorization, "gateway_key", [row.key for row in rows])
         known = {each.gateway_key: each for each in found}
         users = {_user(row) for row in rows}

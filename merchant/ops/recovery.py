@@ -13,7 +13,7 @@ from merchant.rules import states
 from merchant.rules.facts import gateway_key
 from merchant.rules.records import Authorization, AuthorizationStatus, IntentStatus
 from merchant.signer_client import PaycycleSigner
-from merchant.storage import controls, tables
+from merchant.storage import controls, mail, tables
 from merchant.storage.transaction import Transaction
 
 RESTORED = "this database was restored from a backup; see `paycycle-merchant billing release`"
@@ -23,6 +23,7 @@ def mark_restored(tx: Transaction, now: int) -> None:
     controls.hold_billing(tx, RESTORED, now, until_reconciled=True)
     tx.execute(tables.jobs.delete())  # so that reconciliation runs at once
     tx.execute(tables.sessions.delete())  # some may have been signed out since
+    mail.mark_restored(tx, now)
     # The list shows only the last charge. Were it booked to the period that was being charged at
     # the time of the backup, the present period could be billed again. The attempt stays open.
     intents, subscriptions = tables.intents, tables.subscriptions

@@ -18,7 +18,7 @@ from merchant.ops.errors import OpsError
 from merchant.rules import actions, endings, states
 from merchant.rules.account import Account
 from merchant.rules.records import Authorization, EndReason, Status, Subscription
-from merchant.storage import accounts, controls, tables
+from merchant.storage import accounts, controls, mail, tables
 from merchant.storage.records import Event
 from merchant.storage.transaction import Transaction
 from paycycle.config import open_text
@@ -65,6 +65,7 @@ def apply(context: Context, path: Path) -> list[tuple[str, str]]:
             context.database.write() as tx,
             accounts.changing(tx, _ours(tx, history), context.clock.now()) as loaded,
         ):
+            mail.silence(tx)  # payers heard of these stops when they were first made
             for account in loaded:
                 if change := _stop(account, history[-1].data):
                     changes.append((account.subscription.id, change))

@@ -372,6 +372,7 @@ class Payment:
     chain_check: ChainCheck = ChainCheck.UNCHECKED
     chain_check_at: int | None = None  # when it is next compared with the chain
     voided_at: int | None = None
+    receipt_number: int | None = None  # given by the worker, moments after it is booked
     created_at: int
 
 

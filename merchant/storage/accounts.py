@@ -12,6 +12,7 @@ from merchant.rules import timeline
 from merchant.rules.account import Account
 from merchant.rules.actors import SCHEDULE, Actor
 from merchant.rules.errors import NotFound
+from merchant.rules.mail import occasions
 from merchant.rules.records import (
     Attempt,
     Authorization,
@@ -22,7 +23,7 @@ from merchant.rules.records import (
     Reading,
     Subscription,
 )
-from merchant.storage import alerts, outbox, readings, tables, timers
+from merchant.storage import alerts, mail, outbox, readings, tables, timers
 from merchant.storage.surroundings import StoredSurroundings
 from merchant.storage.transaction import Condition, Transaction
 
@@ -126,17 +127,21 @@ def wake(tx: Transaction, now: int, *where: Condition) -> None:
 
 
 def _save(tx: Transaction, accounts: Sequence[Account], stored: set[str]) -> None:
-    events = []
+    events, to_tell, is_mailing = [], [], bool(mail.kinds_queued(tx))
     for account in accounts:
+        wake_at = account.subscription.wake_at
         with account.acted_on_by(_concluder(account)):
             timeline.conclude(account)
         _note_canceller(account, tx.actor)
+        if is_mailing:
+            to_tell += [(account, each) for each in occasions(account, stored, wake_at)]
         tx.add(*(record for record in _parts(account) if record.id not in stored))
         for notice in account.notices:
             data, id = views.notice(account, notice), account.subscription.id
             about = id, notice.sequence, notice.actor
             events.append(outbox.new_event(notice.type, data, account.now, *about))
     outbox.publish(tx, events)
+    mail.queue(tx, to_tell)
     for account in accounts:
         for alert in account.alerts:
             alerts.raise_alert(tx, alert, account.next_sequence())

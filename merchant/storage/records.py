@@ -2,12 +2,14 @@
 
 import json
 from dataclasses import dataclass, field
-from typing import Any, Literal, cast
+from typing import Any, Literal, TypedDict, cast
 
 from merchant.rules.actors import Actor, ActorType
+from merchant.rules.mail import MailKind
 
 CallbackStatus = Literal["waiting", "applied", "set_aside", "dismissed"]
 DeliveryStatus = Literal["pending", "delivered", "failed"]
+MessageStatus = Literal["waiting", "sent", "refused", "dropped"]
 
 
 @dataclass(slots=True, kw_only=True)
@@ -85,6 +87,56 @@ class Delivery:
     status: DeliveryStatus = "pending"
     attempts: list[dict[str, Any]] = field(default_factory=list)
     next_attempt_at: int | None
+    created_at: int
+
+
+class SellerDetails(TypedDict):
+    name: str
+    lines: list[str]
+    support_email: str | None
+    shop_url: str | None
+
+
+@dataclass(slots=True, kw_only=True)
+class Receipt:
+    """The payment with this ID, as it stood when its receipt was issued. It is never updated."""
+
+    id: str
+    number: int
+    seller: SellerDetails | None
+    buyer_name: str | None
+    buyer_email: str | None
+    product_name: str | None
+    plan_name: str
+    period_start: int | None
+    period_end: int | None
+    amount: int
+    decimals: int
+    currency: str
+    network: str
+    wallet: str | None
+    tx_hash: str
+    paid_at: int
+    issued_at: int
+
+
+@dataclass(slots=True, kw_only=True)
+class Message:
+    """Mail to a payer: whom to tell of what, and how that went. It holds no text and no link."""
+
+    id: str
+    kind: MailKind
+    customer_id: str
+    subscription_id: str | None
+    occasion: str  # tells it from the subscription's others of its kind
+    occurred_at: int
+    status: MessageStatus = "waiting"
+    recipient: str | None = None  # the address that was last tried
+    detail: str | None = None  # the server's last reply, or why it was dropped
+    tries: int = 0
+    next_try_at: int | None
+    busy_until: float = 0  # real time; one worker at a time sends it
+    sent_at: int | None = None
     created_at: int
 
 

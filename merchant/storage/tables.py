@@ -7,6 +7,7 @@ from sqlalchemy import BigInteger, Boolean, Column, Double, Integer, Table, Text
 
 from merchant.rules import records as rules
 from merchant.rules.alerts import Alert, AlertKind
+from merchant.rules.mail import MailKind
 from merchant.storage import records as stored
 from merchant.storage.types import Choice, Json, Units
 
@@ -285,10 +286,12 @@ payments = Table(
     _required("chain_check", Choice(rules.ChainCheck)),
     Column("chain_check_at", Time),
     Column("voided_at", Time),
+    Column("receipt_number", BigInteger),
     _required("created_at", Time),
     _partial("payments_disputed", "plan_id", where="disputed"),
     _partial("payments_chain_check", "chain_check_at", where="chain_check_at IS NOT NULL"),
     _partial("payments_voided", "voided_at", where="voided_at IS NOT NULL"),
+    _partial("payments_without_receipt", "created_at", "id", where="receipt_number IS NULL"),
     sa.Index("payments_subscription", "subscription_id"),
     sa.Index("payments_hash", "tx_hash"),
     sa.Index("payments_created", "created_at", "id"),
@@ -318,6 +321,29 @@ refunds = Table(
     sa.Index("refunds_created", "created_at", "id"),
     sa.Index("refunds_plan_created", "plan_id", "created_at", "id"),
     _partial("refunds_chain_check", "chain_check_at", where="chain_check_at IS NOT NULL"),
+)
+
+receipts = Table(
+    "receipts",
+    metadata,
+    Column("id", Text, sa.ForeignKey("payments.id"), primary_key=True),
+    _required("number", BigInteger),
+    _required("seller", Json),
+    Column("buyer_name", Text),
+    Column("buyer_email", Text),
+    Column("product_name", Text),
+    _required("plan_name"),
+    Column("period_start", Time),
+    Column("period_end", Time),
+    _required("amount", Units),
+    _required("decimals", Integer),
+    _required("currency"),
+    _required("network"),
+    Column("wallet", Text),
+    _required("tx_hash"),
+    _required("paid_at", Time),
+    _required("issued_at", Time),
+    sa.Index("receipts_number", "number", unique=True),
 )
 
 grants = Table(
@@ -442,6 +468,30 @@ deliveries = Table(
     ),
 )
 
+# No foreign keys: an abandoned checkout's customer is deleted, and its mail is pruned in time.
+messages = Table(
+    "messages",
+    metadata,
+    _key(),
+    _required("kind", Choice(MailKind)),
+    _required("customer_id"),
+    Column("subscription_id", Text),
+    _required("occasion"),
+    _required("occurred_at", Time),
+    _required("status"),
+    Column("recipient", Text),
+    Column("detail", Text),
+    _required("tries", Integer),
+    Column("next_try_at", Time),
+    _required("busy_until", Double),
+    Column("sent_at", Time),
+    _required("created_at", Time),
+    sa.Index("one_message_per_occasion", "subscription_id", "kind", "occasion", unique=True),
+    sa.Index("messages_customer", "customer_id", "id"),
+    _partial("messages_due", "next_try_at", "id", where="next_try_at IS NOT NULL"),
+    _partial("messages_refused", "id", where="status = 'refused'"),
+)
+
 idempotency_keys = Table(
     "idempotency_keys",
     metadata,
@@ -543,6 +593,7 @@ TABLE_OF: dict[type, Table] = {
     rules.Attempt: attempts,
     rules.Payment: payments,
     rules.Refund: refunds,
+    stored.Receipt: receipts,
     rules.Grant: grants,
     rules.ReadingSource: reading_sources,
     rules.Reading: readings,
@@ -550,6 +601,7 @@ TABLE_OF: dict[type, Table] = {
     stored.Event: events,
     stored.Endpoint: endpoints,
     stored.Delivery: deliveries,
+    stored.Message: messages,
     stored.IdempotencyKey: idempotency_keys,
     stored.JobRun: jobs,
     stored.ApiKey: api_keys,

@@ -2,24 +2,25 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
-from urllib.parse import urlsplit
+from collections.abc import Callable
 
 from markupsafe import Markup, escape
 
 from merchant import views
 from merchant.rules.calendar import iso, utc
-from merchant.rules.chains import Chain
-from merchant.rules.money import from_units
-from merchant.rules.records import Customer, GatewayId, Plan
+from merchant.rules.records import Customer, Plan
 from merchant.settings import Settings
+from merchant.wording import amount as amount
+from merchant.wording import chain_name as chain_name
+from merchant.wording import day as day
+from merchant.wording import money as money
+from merchant.wording import network as network
+from merchant.wording import plain_date
+from merchant.wording import price as price
+from merchant.wording import rhythm as rhythm
+from merchant.wording import shown_hash as shown_hash
 from paycycle.wording import counted as counted
 from paycycle.wording import span as span
-
-
-def amount(units: int, decimals: int) -> str:
-    whole, point, fraction = from_units(units, decimals).partition(".")
-    return f"{int(whole):,}{point}{fraction}"
 
 
 def rounded(units: int, decimals: int, places: int = 2) -> str:
@@ -30,32 +31,12 @@ def rounded(units: int, decimals: int, places: int = 2) -> str:
     return amount((units + step // 2) // step * step, decimals)
 
 
-def money(units: int, plan: Plan) -> str:
-    return f"{amount(units, plan.decimals)} {plan.currency}"
-
-
-def rhythm(plan: Plan) -> str:
-    if plan.interval_unit is None:
-        return "once"
-    if plan.interval_count == 1:
-        return f"per {plan.interval_unit}"
-    return f"every {counted(plan.interval_count, plan.interval_unit)}"
-
-
-def price(plan: Plan) -> str:
-    return f"{money(plan.amount, plan)} {rhythm(plan)}"
-
-
 def ago(seconds: float) -> str:
     return "just now" if seconds < 2 else f"{span(seconds)} ago"
 
 
-def day(time: int) -> str:
-    return f"{utc(time).day} {utc(time):%b}"
-
-
 def date(time: int) -> Markup:
-    return _time(time, f"{day(time)} {utc(time).year}")
+    return _time(time, plain_date(time))
 
 
 def moment(time: int) -> Markup:
@@ -93,34 +74,12 @@ def as_text(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def shown_hash(stored: str, plan: Plan) -> str:
-    return views.tx_hash(stored, plan.chain_family) or ""
-
-
 def explorer_url(settings: Settings, plan: Plan, stored_hash: str) -> str | None:
     template = settings.merchant_explorers.get(str(int(plan.chain_id)))
     # Imported history may carry any text in place of a hash.
     if template and re.fullmatch(r"[0-9a-f]{64}", stored_hash):
         return template.replace("{hash}", shown_hash(stored_hash, plan))
     return None
-
-
-def chain_name(known: Mapping[int, Chain], chain_id: GatewayId, family: str | None) -> str:
-    """The gateway's name for it. Until that is learnt, only TRON can be named."""
-    if (chain := known.get(int(chain_id))) and chain.name:
-        return chain.name
-    return "TRON" if family == "tvm" else f"Chain {chain_id} at the gateway"
-
-
-def network(settings: Settings, known: Mapping[int, Chain], plan: Plan) -> str:
-    """The gateway's chain ID is not the network's own, so it is never shown as if it were."""
-    chain = known.get(int(plan.chain_id))
-    if plan.chain_family == "tvm" or (chain and chain.name):
-        return chain_name(known, plan.chain_id, plan.chain_family)
-    template = settings.merchant_explorers.get(str(int(plan.chain_id)))
-    hint = f"explorer: {urlsplit(template).hostname}" if template else None
-    hint = hint or f"the payment service's number for it is {plan.chain_id}"
-    return f"the EVM network on which you approved ({hint})"
 
 
 def _time(time: int, text: str) -> Markup:

@@ -1,0 +1,100 @@
+"""Reading the mail server's URL and e-mail addresses, for the settings and for sending."""
+
+import ipaddress
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
+
+import idna
+
+from merchant.rules.mail import MailKind
+
+PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
+_ATOM = r"[^\x00-\x20\x7f()<>\[\]:;@\\,.\"]+"
+_LOCAL_PART = re.compile(rf"{_ATOM}(\.{_ATOM})*")
+_NAMED = re.compile(r"(.*)<([^<>]*)>")
+_URL_SHAPE = (
+    "must be smtp://, smtp+starttls:// or smtps://, then [USER:PASSWORD@]HOST[:PORT],"
+    " with any / ? # or % in the password percent-encoded"
+)
+
+
+@dataclass(frozen=True)
+class MailServer:
+    scheme: str
+    host: str
+    port: int
+    user: str | None = field(repr=False)
+    password: str = field(repr=False)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}"
+
+
+class Mailbox(NamedTuple):
+    name: str | None
+    address: str
+
+
+def server(url: str) -> MailServer:
+    try:
+        parts = urlsplit(url)
+        port, name = parts.port, parts.hostname or ""
+        host = str(ipaddress.IPv6Address(name)) if ":" in name else _host(name)
+    except ValueError:
+        raise ValueError(_URL_SHAPE) from None
+    extras = parts.path.strip("/") or parts.query or parts.fragment
+    if parts.scheme not in PORTS or port == 0 or extras:
+        raise ValueError(_URL_SHAPE)
+    if bool(parts.username) != bool(parts.password):
+        raise ValueError("needs both a user and a password, or neither")
+    if parts.username and parts.scheme == "smtp" and not _is_loopback(host):
+        raise ValueError("would send the password unencrypted; use smtp+starttls:// or smtps://")
+    user, password = unquote(parts.username or "") or None, unquote(parts.password or "")
+    return MailServer(parts.scheme, host, port or PORTS[parts.scheme], user, password)
+
+
+def address(text: str) -> str:
+    """One address as a mail server takes it: with its domain in ASCII, and nothing around it."""
+    local, _, domain = text.rpartition("@")
+    # Mail programs would decode `=?`, and show another address than the one written.
+    if not (_LOCAL_PART.fullmatch(local) and local.isprintable()) or "=?" in local:
+        raise ValueError("is not one e-mail address")
+    try:
+        return f"{local}@{_host(domain)}"
+    except ValueError:
+        raise ValueError("has no valid domain") from None
+
+
+def mailbox(text: str) -> Mailbox:
+    """From `name@example.com`, or `Any name <name@example.com>`."""
+    named = _NAMED.fullmatch(text.strip())
+    name, bare = (named[1].strip().strip('"'), named[2].strip()) if named else ("", text.strip())
+    try:
+        return Mailbox(name or None, address(bare))
+    except ValueError:
+        raise ValueError("must be billing@example.com or Name <billing@example.com>") from None
+
+
+def kinds(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    names = re.findall(r"[^\s,;]+", value.lower().replace("-", "_"))
+    if unknown := [name for name in names if name not in set(MailKind)]:
+        raise ValueError(f"{unknown[0]!r:.40} is not one of {', '.join(MailKind)}")
+    return frozenset(map(MailKind, names))
+
+
+def _host(name: str) -> str:
+    if re.fullmatch(r"[\w-]{1,63}(\.[\w-]{1,63})*", name, re.ASCII):
+        return name
+    return idna.encode(name, uts46=True).decode().removesuffix(".")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

@@ -1,0 +1,1 @@
+"""Numbered receipts for payments, and the links at which payers read them."""
