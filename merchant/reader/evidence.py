@@ -232,9 +232,7 @@ class Examiner:
 
     def token(self, plan: Plan) -> str | None:
         """The gateway's word for it, or else the one that charges have borne out."""
-        key = int(plan.chain_id), plan.currency.upper()
-        proven = {each.token for each in self._trusted if (each.chain_id, each.currency) == key}
-        return address(self._tokens.address_of(plan) or (proven.pop() if len(proven) == 1 else ""))
+        return address(self._tokens.address_of(plan) or readings.proven_token(self._trusted, plan))
 
     def remembers(
         self, chain_id: int, record: Payment | Refund | Batch, missing: Collection[str]

@@ -46,18 +46,18 @@ def obstacle(account: Account) -> NotAllowed | None:
     return NotAllowed(code, f"cannot give free days: {why}")
 
 
-def starts_at(account: Account) -> int:
-    """Free days follow the time that is held. If that has run out, they start now."""
+def held_until(account: Account) -> int:
+    """Free days follow this time. If it has passed, they start now."""
     subscription = account.subscription
     end = subscription.cancel_at if subscription.complimentary else subscription.paid_through
-    return max(end or 0, account.now)
+    return end or 0
 
 
 def extend(account: Account, days: int) -> None:
     """Give free days on the plan that the customer holds. The next charge is at their end."""
     if refusal := obstacle(account):
         raise refusal
-    subscription, start = account.subscription, starts_at(account)
+    subscription, start = account.subscription, max(held_until(account), account.now)
     end = start + days * DAY
     if end > account.now + _FURTHEST_END:
         raise InvalidValue("days", "would put the end more than a hundred years ahead")

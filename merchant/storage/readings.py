@@ -121,6 +121,13 @@ def trusted_sources(tx: Transaction) -> list[ReadingSource]:
     return tx.find(ReadingSource, _IS_TRUSTED, order_by=[sources.id])
 
 
+def proven_token(trusted: Iterable[ReadingSource], plan: Plan) -> str | None:
+    """The address of the plan's token, if charges have borne out exactly one."""
+    key = int(plan.chain_id), plan.currency.upper()
+    proven = {each.token for each in trusted if (each.chain_id, each.currency) == key}
+    return proven.pop() if len(proven) == 1 else None
+
+
 def silent_sources(tx: Transaction) -> set[str]:
     """The IDs of those whose token has answered for no wallet."""
     by_source = sa.select(readings.source_id).group_by(readings.source_id)

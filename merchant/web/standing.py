@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from merchant import views
 from merchant.resources import Quota
-from merchant.rules import access, actions, endings, funds, grants, offers, schedule, states
+from merchant.rules import access, actions, endings, funds, gifts, grants, offers, schedule, states
 from merchant.rules.account import Account
 from merchant.rules.calendar import Period
 from merchant.rules.records import Authorization, Grant, Intent, Reading, Status
@@ -75,8 +75,10 @@ def still_holds(done: str, account: Account) -> bool:
     match done:
         case "cancel":
             return subscription.status not in states.LIVE
-        case "reactivate" | "reused":
+        case "reactivate" | "reused" | "complimentary":
             return subscription.status in states.LIVE
+        case "extend":
+            return gifts.held_until(account) > account.now and not endings.is_over(account)
         case "pause":
             return subscription.status is Status.PAUSED
         case "resume":

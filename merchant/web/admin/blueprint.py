@@ -5,10 +5,12 @@ from flask import Blueprint
 from merchant.context import Context
 from merchant.web.admin import (
     attention,
+    gifts,
     navigation,
     new_link,
     overview,
     plans,
+    refunds,
     remedies,
     risk,
     sign_in,
@@ -20,6 +22,8 @@ def admin_blueprint(context: Context) -> Blueprint:
     admin = Blueprint("admin", __name__)
     for part in (sign_in, overview, remedies, risk, subscriptions, plans, new_link):
         part.add_routes(admin, context)
+    refunds.add_routes(admin, context)
+    gifts.add_routes(admin, context)
 
     def open_concerns() -> int:
         with context.database.read() as tx:

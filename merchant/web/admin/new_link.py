@@ -44,7 +44,7 @@ def _create(context: Context) -> str:
     """Returns the page of the subscription, which is the customer's present one if there is one."""
     # A new customer is stored before the gateway hears of it. Its email finds it on a second try.
     with context.database.write() as tx:
-        customer = _customer(tx, context.clock.now())
+        customer = chosen_customer(tx, context.clock.now())
         values = forms.filled(OPTIONS) | {"customer_id": customer.id}
         values.setdefault("if_subscribed", "reuse")
         new = parsing.parse(inputs.NewSubscription, values)
@@ -56,7 +56,8 @@ def _create(context: Context) -> str:
     return url_for(".subscription", id=account.subscription.id, done=done)
 
 
-def _customer(tx: Transaction, now: int) -> Customer:
+def chosen_customer(tx: Transaction, now: int) -> Customer:
+    """The one that the form names by ID or by email. An unknown email makes a new one."""
     columns = tables.customers.c
     if id := request.form.get("customer_id", "").strip():
         known = tx.find(Customer, columns.id == id) or tx.find(Customer, columns.external_id == id)
