@@ -1,5 +1,6 @@
 """Importing this makes the process refuse every connection and look-up that is not loopback."""
 
+import gc
 import ipaddress
 import sys
 
@@ -28,3 +29,4 @@ def _audit(event, args):
 
 
 sys.addaudithook(_audit)
+gc.set_threshold(50_000)  # tests start many processes, and importing makes little garbage

@@ -44,6 +44,9 @@ def reset_postgres(postgres):
                     tx.execute(table.delete())
                 for table in filter(rows.get, rows):
                     tx.execute(table.insert(), rows[table])
+                tx.execute(
+                    sa.text("SELECT setval(oid, 1, false) FROM pg_class WHERE relkind = 'S'")
+                )
             return url
 
         yield reset

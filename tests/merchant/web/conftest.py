@@ -1,8 +1,6 @@
 from urllib.parse import urlsplit
 
 import pytest
-from flask import Flask
-from jinja2 import FileSystemBytecodeCache
 from playwright.sync_api import expect, sync_playwright
 
 from tests.merchant.web.visitor import Visitor
@@ -15,17 +13,6 @@ NO_OUTSIDE_CALLS = [
     "--disable-quic",
     "--no-first-run",
 ]
-
-
-@pytest.fixture(scope="session")
-def compiled_templates(tmp_path_factory):
-    return FileSystemBytecodeCache(tmp_path_factory.mktemp("templates"))
-
-
-@pytest.fixture(autouse=True)
-def _compile_templates_once(compiled_templates, monkeypatch):
-    """Each test has an app of its own, which would compile every template afresh."""
-    monkeypatch.setattr(Flask, "jinja_options", {"bytecode_cache": compiled_templates})
 
 
 @pytest.fixture
