@@ -69,6 +69,19 @@ def create_customer(tx: Transaction, new: inputs.NewCustomer, now: int) -> Custo
     return customer
 
 
+def update_customer(tx: Transaction, id: str, update: inputs.CustomerUpdate) -> Customer:
+    customer = tx.require(Customer, id, lock=True)
+    address = customer.email
+    assign(customer, update)
+    if customer.email != address:
+        customer.link_version += 1  # whoever reads the old mailbox must no longer act
+    try:
+        tx.flush()
+    except sa.exc.IntegrityError:
+        raise external_id_taken() from None
+    return customer
+
+
 def customer_for_payer(tx: Transaction, payer: inputs.PayerInfo, now: int) -> Customer:
     """Each pair of agent and human is one customer, made when it first subscribes."""
     key = json.dumps([payer.agent_id, payer.human_id], ensure_ascii=False)

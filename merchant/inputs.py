@@ -163,6 +163,8 @@ class Nothing(Input):
 class NewProduct(Input):
     name: Name = Field(description="What customers see it called")
     description: Text | None = Field(None, description="A text for customers")
+    for_sale: bool = Field(False, description="Anyone can buy it at `/buy/{id}`")
+    customer_can_change_plan: bool = Field(False, description="The portal offers its other plans")
     metadata: Metadata = Field({}, description="Your own keys and values, up to 4 KB as JSON")
 
 
@@ -387,6 +389,9 @@ class Usage(Input):
 
 class PortalOptions(Input):
     expires_in: int = Field(HOUR, ge=1, le=30 * DAY, description="Seconds")
+    return_url: Url | None = Field(
+        None, description="Where the portal's way back to the shop leads"
+    )
 
 
 class NewEndpoint(Input):

@@ -1,35 +1,72 @@
 """Signed links to our own customer-facing pages."""
 
+import base64
 import hmac
+from typing import NamedTuple
 
-from merchant.rules.calendar import HOUR
+from merchant.rules.calendar import DAY, HOUR
 from merchant.rules.facts import Link
+from merchant.rules.records import Customer
 from merchant.settings import Settings
 from merchant.vault import derive_key
 from paycycle.xpay import same_secret
 
 PORTAL_SECONDS = HOUR
-RETURN_SECONDS = 30 * 24 * HOUR
+LASTING_SECONDS = 7 * DAY
+MAILED_SECONDS = 14 * DAY
+RETURN_SECONDS = 30 * DAY
 
 
 class BadLink(Exception):
     """Altered or expired. Which of the two is not told."""
 
 
+class Pass(NamedTuple):
+    """What the token of a link that can act says."""
+
+    id: str
+    link_version: int
+    return_url: str | None
+
+    def holder(self, customer: Customer | None) -> Customer:
+        """The customer, unless their links have been ended since this one was made."""
+        if customer is None or customer.erased_at or customer.link_version != self.link_version:
+            raise BadLink
+        return customer
+
+
 def portal_link(
-    settings: Settings, customer_id: str, now: int, seconds: int = PORTAL_SECONDS
+    settings: Settings,
+    customer: Customer,
+    now: int,
+    seconds: int = PORTAL_SECONDS,
+    return_url: str | None = None,
 ) -> Link:
-    return _link(settings, "portal", customer_id, now + seconds)
+    subject = _subject(Pass(customer.id, customer.link_version, return_url))
+    return signed_link(settings, "portal", subject, now + seconds)
+
+
+def lasting_link(
+    settings: Settings, customer: Customer, authorization_id: str, expires_at: int
+) -> Link:
+    """Leads to the gateway with the terms of this authorization, after its own link has expired."""
+    subject = _subject(Pass(authorization_id, customer.link_version, None))
+    return signed_link(settings, "pay", subject, expires_at)
+
+
+def read_pass(settings: Settings, page: str, token: str, now: int) -> Pass:
+    id, version, encoded, *_ = *read_token(settings, page, token, now).split("~"), "", ""
+    return Pass(id, int(version or 0), base64.urlsafe_b64decode(f"{encoded}==").decode() or None)
 
 
 def approved_url(settings: Settings, authorization_id: str, now: int) -> str:
     """Where the gateway sends a customer who has subscribed."""
-    return _link(settings, "subscribed", authorization_id, now + RETURN_SECONDS).url
+    return signed_link(settings, "subscribed", authorization_id, now + RETURN_SECONDS).url
 
 
 def revoked_url(settings: Settings, authorization_id: str, now: int) -> str:
     """Where the gateway sends a customer who has unsubscribed."""
-    return _link(settings, "unsubscribed", authorization_id, now + RETURN_SECONDS).url
+    return signed_link(settings, "unsubscribed", authorization_id, now + RETURN_SECONDS).url
 
 
 def read_token(settings: Settings, page: str, token: str, now: int) -> str:
@@ -43,10 +80,20 @@ def read_token(settings: Settings, page: str, token: str, now: int) -> str:
     return id
 
 
-def _link(settings: Settings, page: str, id: str, expires_at: int) -> Link:
-    payload = f"{id}.{expires_at}"
-    token = f"{payload}.{_signature(settings, page, payload)}"
+def signed_link(settings: Settings, page: str, id: str, expires_at: int) -> Link:
+    token = signed_token(settings, page, id, expires_at)
     return Link(f"{settings.merchant_public_url}/{page}/{token}", expires_at)
+
+
+def signed_token(settings: Settings, page: str, id: str, expires_at: int) -> str:
+    payload = f"{id}.{expires_at}"
+    return f"{payload}.{_signature(settings, page, payload)}"
+
+
+def _subject(given: Pass) -> str:
+    """A bare ID stands for version 0, which is how links were first written."""
+    encoded = base64.urlsafe_b64encode((given.return_url or "").encode()).decode().rstrip("=")
+    return f"{given.id}~{given.link_version or ''}~{encoded}".rstrip("~")
 
 
 def _signature(settings: Settings, page: str, payload: str) -> str:

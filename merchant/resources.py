@@ -27,6 +27,8 @@ class Product(Resource):
     id: str = Field(description="Unique, and never changes")
     name: str = Field(description="What customers see it called")
     description: str | None = Field(description="A text for customers")
+    for_sale: bool = Field(description="Anyone can buy it at `/buy/{id}`")
+    customer_can_change_plan: bool = Field(description="The portal offers its other plans")
     metadata: dict[str, Any] = Field(description="Your own keys and values, as you gave them")
     archived: bool = Field(description="If true, its plans take no new subscriptions")
     created_at: Time = Field(description="When it was created")

@@ -1,5 +1,6 @@
 """The merchant's settings. Each field is the environment variable of the same name in capitals."""
 
+import ipaddress
 import json
 import re
 from pathlib import Path
@@ -8,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from merchant import mail_settings
+from merchant import addresses, mail_settings
 from merchant.gateway import hosts
 from merchant.rules.mail import MailKind
 from paycycle.clock import FileClock
@@ -18,6 +19,7 @@ CALLBACK_PATH = "/callbacks/payprotocol"
 LONGEST_RECEIPT_DETAILS = 1000
 MOST_ALERT_URLS = 20
 NO_READER = "off"
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 _EXPLORER = r"https?://[^\s/?#{}@]+[/?#]\S*\{hash\}\S*"
 
 
@@ -33,6 +35,41 @@ def _web_url(value: str) -> str:
     if not _is_web_url(value) or re.search(r"\s", value):
         raise ValueError("must be one http:// or https:// URL")
     return value
+
+
+def _page_url(value: str) -> str:
+    """One that payers' pages link to. Its host also goes into their security policy."""
+    if not _is_web_url(value) or not re.fullmatch(
+        r"(?i)https?://[\w.:\[\]-]+([/?#][!-~]*)?", value, re.A
+    ):
+        raise ValueError("must be one http:// or https:// URL in ASCII, without credentials")
+    return value
+
+
+def _name(value: str) -> str:
+    if re.search(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", value) or not value.strip():
+        raise ValueError("must be one line of text")
+    return value.strip()
+
+
+def _color(value: str) -> str:
+    if not (match := re.fullmatch(r"#?([0-9a-f]{3}|[0-9a-f]{6})", value.strip().lower())):
+        raise ValueError("must be a colour such as 0a7d5a or '#0a7d5a'")
+    return "#" + (match[1] if len(match[1]) == 6 else "".join(2 * each for each in match[1]))
+
+
+def _networks(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    try:
+        networks = tuple(
+            ipaddress.ip_network(each, False) for each in value.replace(",", " ").split()
+        )
+    except ValueError:
+        raise ValueError("must list addresses or networks, such as 127.0.0.1, 10.0.0.0/8") from None
+    if any(each.prefixlen == 0 for each in networks):
+        raise ValueError("must not trust every address, or visitors could choose their own")
+    return networks
 
 
 def _urls(value: object) -> object:
@@ -127,6 +164,7 @@ def _lines(value: object) -> object:
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
 DatabaseUrl = Annotated[str, AfterValidator(_database_url)]
 HeaderText = Annotated[str, AfterValidator(_header_text)]
+PageUrl = Annotated[str, Field(max_length=2000), AfterValidator(_page_url)]
 Seconds = Annotated[float, Field(gt=0, le=86400 * 7)]
 WebUrl = Annotated[str, AfterValidator(_web_url)]
 
@@ -168,6 +206,13 @@ class Settings(BaseModel):
         frozenset()
     )
     merchant_mail_templates: Path | None = None
+    merchant_name: Annotated[str, Field(max_length=200), AfterValidator(_name)] | None = None
+    merchant_logo_url: PageUrl | None = None
+    merchant_color: Annotated[str, AfterValidator(_color)] | None = None
+    merchant_support_email: Annotated[str, AfterValidator(addresses.clean)] | None = None
+    merchant_shop_url: PageUrl | None = None
+    merchant_checkout_limit: int = Field(300, ge=1, le=1_000_000)
+    merchant_trusted_proxies: Annotated[tuple[Network, ...], BeforeValidator(_networks)] = ()
     merchant_test_clock: Annotated[Path, AfterValidator(_clock_file)] | None = None
     signer_url: BaseUrl = "http://127.0.0.1:9980"
     signer_secret: str | None = Field(None, repr=False)

@@ -33,7 +33,9 @@ class Draft(NamedTuple):
     is_new: bool  # else the customer has it already
 
 
-def draft_subscription(context: Context, new: inputs.NewSubscription) -> Draft:
+def draft_subscription(
+    context: Context, new: inputs.NewSubscription, *, lasting: bool = False
+) -> Draft:
     """A subscription with its link, to be stored by `store_subscription`."""
     now = context.clock.now()
     with context.database.read() as tx:
@@ -60,7 +62,7 @@ def draft_subscription(context: Context, new: inputs.NewSubscription) -> Draft:
         existing = _existing(tx, account, new)
     if existing and existing.is_approved:
         return Draft(new, existing, is_new=False)
-    authorization = draft_link(context, account, plan, Change.KEEP)
+    authorization = draft_link(context, account, plan, Change.KEEP, lasting=lasting)
     subscription.authorization_id = authorization.id
     account.authorizations.append(authorization)
     actions.begin(account)
@@ -100,9 +102,18 @@ def _existing(tx: Transaction, draft: Account, new: inputs.NewSubscription) -> A
 
 
 def draft_link(
-    context: Context, account: Account, plan: Plan, change: Change, return_url: str | None = None
+    context: Context,
+    account: Account,
+    plan: Plan,
+    change: Change,
+    return_url: str | None = None,
+    *,
+    lasting: bool = False,
 ) -> Authorization:
-    """A new authorization for this subscription, to be stored by `store_link`."""
+    """A new authorization for this subscription, to be stored by `store_link`.
+
+    A `lasting` one stays on offer after the gateway's link has expired.
+    """
     actions.check_new_link(account)
     subscription, id = account.subscription, new_id("auth")
     ours = links.approved_url(context.settings, id, account.now)
@@ -119,6 +130,7 @@ def draft_link(
         gateway_user_id=user_id,
         link_url=link.url,
         link_expires_at=link.expires_at,
+        offered_until=account.now + links.LASTING_SECONDS if lasting else None,
         created_at=account.now,
     )
 

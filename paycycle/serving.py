@@ -45,6 +45,7 @@ class Server:
             threads=threads,
             max_request_body_size=MAX_BODY_BYTES,
             connection_limit=500,
+            clear_untrusted_proxy_headers=False,  # the app knows which proxies to believe
             asyncore_use_poll=True,
             ident=None,
         )

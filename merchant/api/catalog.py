@@ -1,7 +1,5 @@
 """Products, plans and customers."""
 
-from sqlalchemy.exc import IntegrityError
-
 from merchant import catalog, inputs, links, pricing, views
 from merchant.api.routing import Call, Router
 from merchant.resources import ArchivedCustomer, Customer, Entitlements, Link, List, Plan, Product
@@ -98,13 +96,8 @@ def read_customer(call: Call, id: str) -> Customer:
 
 @route("PATCH", "/customers/{id}")
 def update_customer(call: Call, id: str, body: inputs.CustomerUpdate) -> Customer:
-    customer = call.tx.require(records.Customer, id, lock=True)
-    catalog.assign(customer, body)
-    try:
-        call.tx.flush()
-    except IntegrityError:
-        raise catalog.external_id_taken() from None
-    return views.customer(customer)
+    """Changing `email` ends the customer's portal links and lasting payment links."""
+    return views.customer(catalog.update_customer(call.tx, id, body))
 
 
 @route("DELETE", "/customers/{id}")
@@ -126,6 +119,6 @@ def read_entitlements(call: Call, id: str) -> Entitlements:
 @route("POST", "/customers/{id}/portal_link", 201)
 def create_portal_link(call: Call, id: str, body: inputs.PortalOptions) -> Link:
     """Whoever holds the link can manage this customer's subscriptions until it expires."""
-    call.tx.require(records.Customer, id)
-    link = links.portal_link(call.context.settings, id, call.now, body.expires_in)
+    customer, settings = call.tx.require(records.Customer, id), call.context.settings
+    link = links.portal_link(settings, customer, call.now, body.expires_in, body.return_url)
     return Link.model_validate(link)

@@ -44,7 +44,8 @@ def create_subscription(call: Call, body: inputs.NewSubscription) -> Subscriptio
     if not account.is_approved:
         return _show(account)
     reply = views.subscription(account)
-    portal = links.portal_link(call.context.settings, reply.customer_id, call.now)
+    customer, settings = call.tx.require(records.Customer, reply.customer_id), call.context.settings
+    portal = links.portal_link(settings, customer, call.now, return_url=body.return_url)
     reply.payment_url, reply.payment_url_expires_at = portal.url, portal.expires_at
     return reply
 

@@ -1,20 +1,23 @@
 """Deleting what is only useful for a while. Payments, intents, attempts and events are kept."""
 
+import time
 from collections.abc import Sequence
 
 import sqlalchemy as sa
 
+from merchant.checkout import abandoned
 from merchant.context import Context
 from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules.calendar import DAY
-from merchant.storage.tables import callbacks, deliveries, idempotency_keys
+from merchant.storage.tables import callbacks, deliveries, idempotency_keys, sign_in_tries
 from merchant.storage.transaction import Condition
 
 CALLBACK_DAYS = 90
 DELIVERY_DAYS = 30
 IDEMPOTENCY_DAYS = 1
 ROWS_PER_TRANSACTION = 2000
+CHECKOUTS_PER_TRANSACTION = 20
 
 
 def prune(context: Context, turn: Turn) -> None:
@@ -25,13 +28,25 @@ def prune(context: Context, turn: Turn) -> None:
         deliveries: deliveries.c.next_attempt_at.is_(None)
         & (deliveries.c.created_at < now - DELIVERY_DAYS * DAY),
         idempotency_keys: idempotency_keys.c.created_at < now - IDEMPOTENCY_DAYS * DAY,
+        sign_in_tries: sign_in_tries.c.expires_at < int(time.time()),
     }
     refused = [
         f"{id} of {table.name}"
         for table, condition in expired.items()
         for id in _prune_table(context, turn, table, condition)
     ]
-    set_aside.report(context, "expired row", refused)
+    set_aside.report(context, "expired row", refused + _prune_checkouts(context, turn, now))
+
+
+def _prune_checkouts(context: Context, turn: Turn, now: int) -> list[str]:
+    def delete(ids: Sequence[str]) -> None:
+        with context.database.write() as tx:
+            for id in ids:
+                abandoned.delete(tx, id, now)
+
+    with context.database.read() as tx:
+        ids = abandoned.find(tx, now)
+    return turn.in_chunks(ids, delete, CHECKOUTS_PER_TRANSACTION)
 
 
 def _prune_table(

@@ -102,6 +102,10 @@ class Surroundings:
         """The customer's other subscriptions that are now on this plan's product."""
         return []
 
+    def namesakes(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
+        """Others to the product under the same e-mail address, if either began at the checkout."""
+        return []
+
     def had_trial(self, subscription: Subscription, plan: Plan, wallet: str | None) -> bool:
         """Whether the customer, or this wallet, has had a trial of the plan's product."""
         return False
@@ -178,7 +182,15 @@ class Account:
         return None
 
     def is_outdated(self, authorization: Authorization) -> bool:
-        """Whether it is a link for a plan that was retired, or a wallet's for one since left."""
+        """Whether it is a link for a plan that was retired, or a wallet's for one since left.
+
+        Of the checkout's links, each is good for its own plan until any other link is approved.
+        """
+        is_chosen = authorization.approved_at and authorization is self.authorization
+        if authorization.from_checkout and not is_chosen:
+            others = (each for each in self.authorizations if each is not authorization)
+            is_late = any(each.approved_at for each in others)
+            return is_late or self.plans[authorization.plan_id].retired
         if authorization.plan_id == self.subscription.plan_id:
             return False
         return authorization.change is Change.KEEP or self.plans[authorization.plan_id].retired

@@ -46,10 +46,7 @@ def add_link(account: Account, authorization: Authorization) -> None:
 def start_over(account: Account, link: Authorization) -> None:
     """Give a subscription that nobody has approved a new link, which may be for another plan."""
     add_link(account, link)
-    if link.plan_id != account.plan.id:
-        changes.set_plan(account, account.plans[link.plan_id])
-        account.subscription.schedule += 1
-        account.subscription.first_intent_id = schedule.wanted_intent(account).id
+    changes.replace_first_plan(account, account.plans[link.plan_id])
 
 
 def pause(account: Account, resume_at: int | None = None) -> None:

@@ -93,6 +93,16 @@ def set_plan(account: Account, plan: Plan) -> None:
             setattr(subscription, name, money.rescale(units, old.decimals, plan.decimals))
 
 
+def replace_first_plan(account: Account, plan: Plan) -> None:
+    """For a subscription that nobody has approved yet."""
+    subscription = account.subscription
+    if plan.id != subscription.plan_id:
+        set_plan(account, plan)
+        subscription.schedule += 1
+        is_live = subscription.status in states.LIVE
+        subscription.first_intent_id = schedule.wanted_intent(account).id if is_live else None
+
+
 def _change_plan(account: Account, plan: Plan, change: Change) -> None:
     subscription, old, now = account.subscription, account.plan, account.now
     start, credit, *_ = terms(account, plan, change)

@@ -5,8 +5,11 @@ from typing import NamedTuple
 from merchant.rules import changes, states
 from merchant.rules.account import Account, outranks
 from merchant.rules.errors import NotAllowed
-from merchant.rules.records import Authorization, AuthorizationStatus, Plan
+from merchant.rules.records import Authorization, AuthorizationStatus, Change, Plan
 from merchant.rules.reports import can_be_approved
+
+# A link with less time left than this is not handed out again.
+TIME_TO_APPROVE = 5 * 60
 
 
 class Offer(NamedTuple):
@@ -25,10 +28,32 @@ def open_link(account: Account) -> Authorization | None:
     return newest if waiting and usable else None
 
 
-def reusable_link(account: Account) -> Authorization | None:
-    """An open link for the present plan, unless a wallet has signed it and so tied it to itself."""
+def reusable_link(account: Account, plan: Plan, change: Change) -> Authorization | None:
+    """An open link on these terms, unless a visitor holds it or a wallet has signed it."""
     link = open_link(account)
-    return link if link and link.plan_id == account.plan.id and link.wallet is None else None
+    if not link or (link.plan_id, link.change) != (plan.id, change):
+        return None
+    is_free = link.wallet is None and not link.from_checkout
+    return link if is_free and can_be_approved(link, account.now + TIME_TO_APPROVE) else None
+
+
+def lasting_offer(account: Account) -> Authorization | None:
+    """The authorization behind the newest lasting link that still works."""
+    lasting = (each for each in reversed(account.authorizations) if each.offered_until)
+    return next((each for each in lasting if still_stands(account, each)), None)
+
+
+def still_stands(account: Account, offer: Authorization) -> bool:
+    """A lasting link ends with any later approval, or a later lasting link on other terms."""
+    since = [each for each in account.authorizations if each.id >= offer.id]
+    terms = {(each.plan_id, each.change) for each in since if each.offered_until}
+    return (
+        account.subscription.status in states.LIVE
+        and (offer.offered_until or 0) > account.now
+        and not account.is_outdated(offer)
+        and not any(each.approved_at for each in since)
+        and len(terms) == 1
+    )
 
 
 def open_offer(account: Account) -> Offer | None:

@@ -113,6 +113,8 @@ class Product:
     id: str
     name: str
     description: str | None = None
+    for_sale: bool = False  # it has a public checkout
+    customer_can_change_plan: bool = False
     metadata: Metadata = field(default_factory=dict)
     archived: bool = False
     created_at: int
@@ -168,6 +170,7 @@ class Customer:
     name: str | None = None
     phone: str | None = None
     erased_at: int | None = None
+    link_version: int = 0  # counting it up ends every link that can act for the customer
     metadata: Metadata = field(default_factory=dict)
     archived: bool = False
     created_at: int
@@ -194,6 +197,9 @@ class Authorization:
     charged_until: int | None = None  # the next pay time that followed the latest charge
     last_tx_hash: str | None = None
     needs_approval: bool = False  # the price has turned out higher than the payer was told
+    from_checkout: bool = False  # made for a visitor, who may have typed anyone's address
+    reference: str | None = None  # from the checkout's URL
+    offered_until: int | None = None  # until then a lasting link offers these terms again
     created_at: int
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from merchant.rules import attempts, endings, evidence, payments, states, timeline
+from merchant.rules import attempts, checkouts, endings, evidence, payments, states, timeline
 from merchant.rules.account import Account
 from merchant.rules.actors import GATEWAY
 from merchant.rules.alerts import AlertKind
@@ -113,9 +113,10 @@ def _approve(account: Account, authorization: Authorization) -> None:
     if authorization.approved_at is not None:
         return
     revives = endings.approval_would_revive(account)
+    is_late = authorization.from_checkout and not checkouts.choose(account, authorization)
     authorization.approved_at = account.now
     authorization.status = APPROVED
-    if authorization is not (account.successor or account.authorization):
+    if is_late or authorization is not (account.successor or account.authorization):
         authorization.status = REPLACED
         return
     subscription = account.subscription

@@ -137,8 +137,10 @@ def _start(account: Account) -> None:
 def _lapses_at(account: Account) -> int | None:
     if account.subscription.status is not Status.PENDING:
         return None
-    usable = (each for each in account.authorizations if not account.is_outdated(each))
-    return 0 if all(each.status is AuthorizationStatus.LAPSED for each in usable) else None
+    usable = [each for each in account.authorizations if not account.is_outdated(each)]
+    if any(each.status is not AuthorizationStatus.LAPSED for each in usable):
+        return None
+    return max((each.offered_until or 0 for each in usable), default=0)
 
 
 def _try_afresh(account: Account) -> None:

@@ -6,8 +6,15 @@ from functools import cached_property
 import sqlalchemy as sa
 
 from merchant.rules.account import Account, Surroundings
-from merchant.rules.records import AttemptStatus, Payment, Plan, Subscription
-from merchant.storage import queries
+from merchant.rules.records import (
+    AttemptStatus,
+    Authorization,
+    Customer,
+    Payment,
+    Plan,
+    Subscription,
+)
+from merchant.storage import addresses, queries
 from merchant.storage.tables import attempts, authorizations, batches, payments, subscriptions
 from merchant.storage.transaction import Transaction
 
@@ -21,14 +28,29 @@ class StoredSurroundings(Surroundings):
         self._reported: dict[str, int] = {}
 
     def siblings(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
-        return [
-            other
-            for other in self._others(subscription)
-            if other.plan_id == plan.id or self._products[other.plan_id] == plan.product_key
+        return self._on_product(self._others(subscription), plan)
+
+    def namesakes(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
+        address = self._tx.require(Customer, subscription.customer_id).email
+        if not address:
+            return []
+        ids = [each.id for each in addresses.customers_at(self._tx, address)]
+        found = [
+            self._accounts[each.id].subscription if each.id in self._accounts else each
+            for each in self._tx.find_in(Subscription, "customer_id", ids)
         ]
+        links = self._tx.find_in(Authorization, "subscription_id", [each.id for each in found])
+        bought = {link.subscription_id for link in links if link.from_checkout}
+        others = [each for each in found if each.id != subscription.id]
+        return self._on_product(
+            [each for each in others if bought & {each.id, subscription.id}], plan
+        )
 
     def had_trial(self, subscription: Subscription, plan: Plan, wallet: str | None) -> bool:
-        tried = {other.trial_key for other in self._others(subscription) if other.trial_key}
+        others, own = self._others(subscription), self._accounts.get(subscription.id)
+        if own and own.authorization.from_checkout:
+            others += self.namesakes(subscription, plan)  # each purchase has a customer of its own
+        tried = {other.trial_key for other in others if other.trial_key}
         if tried and tried & self._trial_keys(plan):
             return True
         return wallet is not None and self._wallet_had_trial(wallet.lower(), self._trial_keys(plan))
@@ -58,6 +80,13 @@ class StoredSurroundings(Surroundings):
     def _others(self, subscription: Subscription) -> list[Subscription]:
         own = self._by_customer[subscription.customer_id]
         return [other for other in own if other.id != subscription.id]
+
+    def _on_product(self, some: list[Subscription], plan: Plan) -> list[Subscription]:
+        return [
+            each
+            for each in some
+            if each.plan_id == plan.id or self._products[each.plan_id] == plan.product_key
+        ]
 
     def _trial_keys(self, plan: Plan) -> set[str]:
         """A trial from before a plan was put in its product is recorded under the plan's ID."""

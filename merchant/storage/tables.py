@@ -14,6 +14,13 @@ from merchant.storage.types import Choice, Json, Units
 metadata = sa.MetaData()
 Time = BigInteger
 
+# A query must repeat a partial index's condition word for word to be served by it.
+UNAPPROVED_CHECKOUT = "from_checkout AND approved_at IS NULL"
+EMAIL_IS_NOT_ASCII = {
+    "sqlite": "length(email) != length(CAST(email AS BLOB))",
+    "postgresql": "length(email) != octet_length(email)",
+}
+
 
 def _key() -> Column[str]:
     return Column("id", Text, primary_key=True)
@@ -49,6 +56,8 @@ products = Table(
     _key(),
     _required("name"),
     Column("description", Text),
+    _required("for_sale", Boolean),
+    _required("customer_can_change_plan", Boolean),
     _required("metadata", Json),
     _required("archived", Boolean),
     _required("created_at", Time),
@@ -95,6 +104,7 @@ customers = Table(
     Column("email", Text),
     Column("name", Text),
     Column("phone", Text),
+    _required("link_version", Integer),
     _required("metadata", Json),
     _required("archived", Boolean),
     _required("created_at", Time),
@@ -103,6 +113,12 @@ customers = Table(
     _partial("customers_payer_key", "payer_key", where="payer_key IS NOT NULL", unique=True),
     _caseless("customers", "email"),
     _caseless("customers", "name"),
+    sa.Index(
+        "customers_unusual_email",
+        "email",
+        sqlite_where=sa.text(EMAIL_IS_NOT_ASCII["sqlite"]),
+        postgresql_where=sa.text(EMAIL_IS_NOT_ASCII["postgresql"]),
+    ),
 )
 
 subscriptions = Table(
@@ -190,12 +206,16 @@ authorizations = Table(
     Column("charged_until", Time),
     Column("last_tx_hash", Text),
     _required("needs_approval", Boolean),
+    _required("from_checkout", Boolean),
+    Column("reference", Text),
+    Column("offered_until", Time),
     _required("created_at", Time),
     sa.Index("authorizations_gateway_key", "gateway_key", unique=True),
     sa.Index("authorizations_subscription", "subscription_id"),
     sa.Index("authorizations_status", "status"),
     sa.Index("authorizations_user_hash", "user_hash"),
     _caseless("authorizations", "wallet"),
+    _partial("authorizations_checkout", "created_at", where=UNAPPROVED_CHECKOUT),
 )
 
 intents = Table(

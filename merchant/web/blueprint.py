@@ -23,14 +23,14 @@ from merchant.context import Context
 from merchant.links import BadLink
 from merchant.rules.chains import Chain
 from merchant.storage import chains
-from merchant.web import copying, guard, portal, returns, wording
+from merchant.web import copying, guard, payer_pages, wording
 from merchant.web.admin.blueprint import admin_blueprint
 from merchant.web.forms import problem_of
 from merchant.web.guard import CUSTOMER_PAGES, section
 from merchant.webhooks import origin
 
 POLICY = (
-    "default-src 'none'; style-src 'self'; img-src 'self' data:; base-uri 'none'; "
+    "default-src 'none'; style-src 'self'; img-src {images}; base-uri 'none'; "
     "frame-ancestors 'none'; form-action 'self' {gateway}"
 )
 STYLESHEET = Path(__file__).with_name("static") / "pages.css"
@@ -46,8 +46,7 @@ def register_pages(app: Flask, context: Context) -> None:
         static_url_path="/assets",
     )
     pages.register_blueprint(admin_blueprint(context), url_prefix="/admin")
-    pages.register_blueprint(portal.blueprint(context))
-    pages.register_blueprint(returns.blueprint(context))
+    payer_pages.register(app, pages, context)
     pages.add_url_rule("/", "home", lambda: redirect(url_for(".admin.overview")))
     pages.before_request(_refuse_bad_requests)
     app.register_blueprint(pages)
@@ -70,7 +69,7 @@ def register_pages(app: Flask, context: Context) -> None:
         style_version=hashlib.sha256(STYLESHEET.read_bytes()).hexdigest()[:12],
     )
     # A browser holds the redirect that follows a form to `form-action` too.
-    policy = POLICY.format(gateway=origin(settings.page_url))
+    policy = POLICY.format(gateway=origin(settings.page_url), images=payer_pages.images(settings))
 
     @app.after_request
     def protect(response: Response) -> Response:
@@ -104,7 +103,8 @@ def error_page(error: Exception) -> Response:
     else:
         status, message, _ = problem_of(error, for_customer=for_customer)
         title = "Not found" if status == 404 else "That did not work"
-    page = render_template("error.html", title=title, message=message, for_customer=for_customer)
+    template = "portal/error.html" if for_customer else "error.html"
+    page = render_template(template, title=title, message=message, status=status)
     response = make_response(page, status)
     if isinstance(error, HTTPException):
         response.headers.extend(pair for pair in error.get_headers() if pair[0] != "Content-Type")

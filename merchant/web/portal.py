@@ -3,29 +3,30 @@
 from collections.abc import Callable
 
 import sqlalchemy as sa
-from flask import Blueprint, Response, make_response, redirect, render_template, request, url_for
+from flask import Blueprint, Response, g, make_response, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
 from merchant import inputs, links, subscribing
+from merchant.checkout import shelf
 from merchant.context import Context
-from merchant.rules import actions, endings, offers
+from merchant.rules import actions, changes, checkouts, endings, offers, states, switching
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY
-from merchant.rules.errors import NotFound
+from merchant.rules.errors import NotAllowed, NotFound
 from merchant.rules.records import (
-    Authorization,
     Change,
     Customer,
     EndReason,
     Payment,
     Plan,
+    Product,
     Status,
     Subscription,
 )
 from merchant.storage import accounts
 from merchant.storage.tables import payments, subscriptions
-from merchant.storage.transaction import Condition
-from merchant.web import forms
+from merchant.storage.transaction import Condition, Transaction
+from merchant.web import forms, leaving
 from merchant.web.standing import standing, still_holds
 
 # Lets the page to which the gateway redirects offer the way back.
@@ -40,7 +41,7 @@ def _pay(account: Account) -> None:
 
 CHANGES: dict[str, Callable[[Account], None]] = {
     "cancel": lambda account: endings.cancel(account, EndReason.REQUESTED),
-    "reactivate": actions.reactivate,
+    "reactivate": checkouts.reactivate_for_customer,
     "retry": actions.retry_for_customer,
     "pay": _pay,
     "pause": actions.pause_for_customer,
@@ -70,7 +71,21 @@ def blueprint(context: Context) -> Blueprint:
             return redirect(url_for(".home", token=token))
         return render_template("portal/cancel.html", token=token, it=shown)
 
-    @portal.post(f"/<id>/<any({', '.join(CHANGES)}, wallet, revoke):action>")
+    @portal.get("/<id>/plans")
+    def choose_plan(token: str, id: str) -> ResponseReturnValue:
+        account = _own_account(context, token, id)
+        with context.database.read() as tx:
+            choices = _choices(tx, account)
+        if not choices:
+            return redirect(url_for(".home", token=token))
+        if plan := next((each for each in choices if each.id == request.args.get("plan_id")), None):
+            terms = changes.terms(account, plan, switching.way(account, plan))
+            shown = {"account": account, "plan": plan, "terms": terms}
+            return render_template("portal/preview.html", token=token, **shown)
+        groups = shelf.across_networks(choices)
+        return render_template("portal/plans.html", token=token, account=account, groups=groups)
+
+    @portal.post(f"/<id>/<any({', '.join(CHANGES)}, wallet, plan, revoke):action>")
     def act(token: str, id: str, action: str) -> ResponseReturnValue:
         account = _own_account(context, token, id)
         try:
@@ -89,13 +104,14 @@ def blueprint(context: Context) -> Blueprint:
 
 def _home(context: Context, token: str, problem: forms.Problem | None = None) -> str:
     now = context.clock.now()
-    customer_id = links.read_token(context.settings, "portal", token, now)
     with context.database.read() as tx:
-        customer = tx.get(Customer, customer_id)
-        if customer is None:
-            raise links.BadLink
-        own = accounts.of_customer(tx, customer_id, now)[::-1]
-        theirs = sa.select(subscriptions.c.id).where(subscriptions.c.customer_id == customer_id)
+        customer = _holder(context, tx, token)
+        own = accounts.of_customer(tx, customer.id, now)[::-1]
+        live = [each for each in own if each.subscription.status in states.LIVE]
+        can_change_plan = {each.subscription.id for each in live if _choices(tx, each)}
+        ended = {each.plan.product_id for each in own} - {each.plan.product_id for each in live}
+        can_buy_again = {id for id in ended if shelf.for_sale(tx, id)}
+        theirs = sa.select(subscriptions.c.id).where(subscriptions.c.customer_id == customer.id)
         where: list[Condition] = [payments.c.subscription_id.in_(theirs)]
         if before := request.args.get("before"):
             where.append(payments.c.id < before)
@@ -112,9 +128,23 @@ def _home(context: Context, token: str, problem: forms.Problem | None = None) ->
         payments=paid[:PAYMENTS_PER_PAGE],
         has_older=len(paid) > PAYMENTS_PER_PAGE,
         plans={plan.id: plan for plan in plans},
+        can_change_plan=can_change_plan,
+        can_buy_again=can_buy_again,
         notice=_notice(own),
         problem=problem,
     )
+
+
+def _holder(context: Context, tx: Transaction, token: str) -> Customer:
+    given = links.read_pass(context.settings, "portal", token, context.clock.now())
+    customer = given.holder(tx.get(Customer, given.id))
+    g.portal_token, g.return_url = token, given.return_url  # the ways back, from an error page too
+    return customer
+
+
+def _choices(tx: Transaction, account: Account) -> list[Plan]:
+    product = tx.get(Product, account.plan.product_id) if account.plan.product_id else None
+    return switching.choices(account, product, shelf.plans_of(tx, product)) if product else []
 
 
 def _notice(own: list[Account]) -> str | None:
@@ -126,10 +156,9 @@ def _notice(own: list[Account]) -> str | None:
 def _own_account(context: Context, token: str, id: str) -> Account:
     """Another customer's subscription gets the same answer as one that does not exist."""
     now = context.clock.now()
-    customer_id = links.read_token(context.settings, "portal", token, now)
     with context.database.read() as tx:
-        subscription = tx.get(Subscription, id)
-        if subscription is None or subscription.customer_id != customer_id:
+        customer, subscription = _holder(context, tx, token), tx.get(Subscription, id)
+        if subscription is None or subscription.customer_id != customer.id:
             raise NotFound("subscription")
         return accounts.read(tx, id, now)
 
@@ -138,18 +167,20 @@ def _leave_for_gateway(context: Context, token: str, account: Account, action: s
     if action == "revoke":
         options = forms.read(inputs.UnsubscribeOptions, {"authorization_id": str})
         url = subscribing.unsubscribe_link(context, account, options).url
+    elif action == "plan":
+        plan = _chosen_plan(context, account)
+        url = leaving.url_to_approve(context, account, plan, switching.way(account, plan))
     else:
-        url = _wallet_link(context, account).link_url or ""
+        offers.require_no_offer(account)
+        url = leaving.url_to_approve(context, account, account.plan, Change.KEEP)
     response = make_response(redirect(url, 303))
     forms.set_cookie(response, context.settings, COOKIE, token, "/", DAY)
     return response
 
 
-def _wallet_link(context: Context, account: Account) -> Authorization:
-    offers.require_no_offer(account)
-    if link := offers.reusable_link(account):
-        return link
-    link = subscribing.draft_link(context, account, account.plan, Change.KEEP)
-    with context.database.write() as tx:
-        subscribing.store_link(tx, link, context.clock.now())
-    return link
+def _chosen_plan(context: Context, account: Account) -> Plan:
+    with context.database.read() as tx:
+        choices = {plan.id: plan for plan in _choices(tx, account)}
+    if (plan := choices.get(request.form.get("plan_id", ""))) is None:
+        raise NotAllowed("invalid_state", "this subscription cannot be changed to that plan here")
+    return plan

@@ -4,22 +4,38 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
-from flask import Blueprint, Response, make_response, render_template, request
+from flask import Blueprint, Response, g, make_response, render_template, request
 
 from merchant import links
+from merchant.checkout import shelf
 from merchant.context import Context
-from merchant.rules import schedule, states
+from merchant.rules import checkouts, schedule, states
 from merchant.rules.account import Account
-from merchant.rules.records import Authorization, AuthorizationStatus
+from merchant.rules.calendar import DAY
+from merchant.rules.facts import Link
+from merchant.rules.records import Authorization, AuthorizationStatus, Customer
 from merchant.rules.reports import AWAITING_APPROVAL
+from merchant.settings import Settings
 from merchant.storage import accounts
-from merchant.web import portal
+from merchant.storage.transaction import Transaction
+from merchant.web import forms, portal
 from merchant.web.standing import standing
 
 REFRESH_SECONDS = 3
+# Shows that this browser is the one that began a checkout.
+BUYER_COOKIE = "paycycle_buyer"
 
 Stage = Literal[
-    "approving", "paying", "held", "declined", "confirmed", "lapsed", "ended", "revoking", "revoked"
+    "approving",
+    "paying",
+    "held",
+    "declined",
+    "confirmed",
+    "lapsed",
+    "ended",
+    "unused",
+    "revoking",
+    "revoked",
 ]
 _WAITING = ("approving", "paying", "revoking")
 
@@ -38,10 +54,21 @@ def blueprint(context: Context) -> Blueprint:
     return returns
 
 
+def remember_buyer(response: Response, settings: Settings, link: Authorization) -> None:
+    """The cookie goes only to this link's return page, so each tab has its own."""
+    page = links.approved_url(settings, link.id, link.created_at)
+    token = links.signed_token(settings, "buyer", link.id, link.created_at + DAY)
+    path = page.removeprefix(settings.merchant_public_url)
+    forms.set_cookie(response, settings, BUYER_COOKIE, token, path, DAY)
+
+
 def _approval_stage(account: Account, authorization: Authorization) -> Stage:
     subscription = account.subscription
     if authorization.status is AuthorizationStatus.LAPSED:
         return "lapsed"
+    is_replaced = authorization.status is AuthorizationStatus.REPLACED
+    if authorization.from_checkout and (is_replaced or account.is_outdated(authorization)):
+        return "unused"  # the subscription may be a stranger's, so the page says nothing of it
     if subscription.status not in states.LIVE:
         return "ended"
     if authorization.status in AWAITING_APPROVAL:
@@ -73,6 +100,10 @@ def _show(
         if authorization is None:
             raise links.BadLink
         account = accounts.read(tx, authorization.subscription_id, now)
+        customer = tx.require(Customer, account.subscription.customer_id)
+        plan = account.plans[authorization.plan_id]
+        product = shelf.for_sale(tx, plan.product_id) if authorization.from_checkout else None
+        buyers_portal = _buyers_portal(context.settings, tx, account, customer, authorization)
     stage = stage_of(account, authorization)
     response = make_response(
         render_template(
@@ -80,8 +111,11 @@ def _show(
             stage=stage,
             waiting=stage in _WAITING,
             it=standing(account),
-            plan=account.plans[authorization.plan_id],
-            token=_portal_token(context, account),
+            plan=plan,
+            product=product,
+            authorization=authorization,
+            token=_portal_token(context.settings, customer, now),
+            buyers_portal=buyers_portal,
         )
     )
     if stage in _WAITING:
@@ -89,11 +123,29 @@ def _show(
     return response
 
 
-def _portal_token(context: Context, account: Account) -> str | None:
+def _portal_token(settings: Settings, customer: Customer, now: int) -> str | None:
     """The portal link that this browser came from. The gateway knows our URL, so it earns none."""
     token = request.cookies.get(portal.COOKIE, "")
     with suppress(links.BadLink):
-        customer_id = links.read_token(context.settings, "portal", token, account.now)
-        if customer_id == account.subscription.customer_id:
+        given = links.read_pass(settings, "portal", token, now)
+        if given.id == given.holder(customer).id:
+            g.return_url = given.return_url
             return token
     return None
+
+
+def _buyers_portal(
+    settings: Settings, tx: Transaction, account: Account, customer: Customer, link: Authorization
+) -> Link | None:
+    """For the browser that made this purchase, as long as the customer holds nothing else."""
+    try:
+        id = links.read_token(settings, "buyer", request.cookies.get(BUYER_COOKIE, ""), account.now)
+    except links.BadLink:
+        return None
+    is_billed = id == account.authorization.id and link.status is AuthorizationStatus.APPROVED
+    if id != link.id or not is_billed or customer.link_version:
+        return None
+    own = accounts.of_customer(tx, customer.id, account.now)
+    bought = [each.subscription.id for each in own if not checkouts.is_unapproved(each)]
+    is_alone = bought == [link.subscription_id]
+    return links.portal_link(settings, customer, account.now) if is_alone else None

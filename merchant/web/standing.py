@@ -25,6 +25,7 @@ class Standing:
     reading: Reading | None
     outlook: funds.Outlook | None
     open_link: Authorization | None
+    lasting_offer: Authorization | None
     offer: offers.Offer | None
     held: Intent | None
     hold: schedule.Hold | None  # why
@@ -55,6 +56,7 @@ def standing(account: Account) -> Standing:
         reading=funds.latest(account),
         outlook=funds.outlook(account),
         open_link=offers.open_link(account),
+        lasting_offer=offers.lasting_offer(account),
         offer=offers.open_offer(account),
         held=held,
         hold=schedule.reason_to_hold(account, held) if held else None,

@@ -6,12 +6,12 @@ from flask.typing import ResponseReturnValue
 from merchant import catalog, inputs, subscribing
 from merchant.api import parsing
 from merchant.context import Context
+from merchant.rules import checkouts
 from merchant.rules.errors import InvalidValue, NotFound
 from merchant.rules.records import Customer, Plan
-from merchant.storage import tables
+from merchant.storage import accounts, addresses, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms
-from merchant.web.admin.search import caseless
 
 OPTIONS: dict[str, forms.Reader] = {
     "plan_id": str,
@@ -49,7 +49,7 @@ def _create(context: Context) -> str:
         values.setdefault("if_subscribed", "reuse")
         new = parsing.parse(inputs.NewSubscription, values)
         subscribing.usable_plan(tx, new.plan_id)
-    draft = subscribing.draft_subscription(context, new)
+    draft = subscribing.draft_subscription(context, new, lasting=True)
     with context.database.write() as tx:
         account = subscribing.store_subscription(tx, draft).account
     done = "reused" if account.is_approved else "created"
@@ -67,7 +67,11 @@ def chosen_customer(tx: Transaction, now: int) -> Customer:
     new = forms.read(inputs.NewCustomer, {"email": str, "name": str})
     if new.email is None:
         raise InvalidValue("email", "is required, unless you give a customer ID")
-    known = tx.find(Customer, caseless(columns.email, new.email), limit=2)
+    known = [
+        each
+        for each in addresses.customers_at(tx, new.email)
+        if not checkouts.is_placeholder(each, accounts.of_customer(tx, each.id, now))
+    ]
     if len(known) > 1:
         raise InvalidValue("email", "several customers have it, so give the customer ID")
     return known[0] if known else catalog.create_customer(tx, new, now)

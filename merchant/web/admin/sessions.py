@@ -1,10 +1,8 @@
 """Sessions and the count of sign-in tries. They are in the database, so they hold across hosts."""
 
 import hmac
-import ipaddress
 import secrets
 import time
-from contextlib import suppress
 
 import sqlalchemy as sa
 
@@ -15,8 +13,9 @@ from merchant.staff import members
 from merchant.staff.permissions import Role, Viewer
 from merchant.storage.records import Member
 from merchant.storage.tables import sessions, sign_in_tries
-from merchant.storage.transaction import Transaction
+from merchant.storage.throttle import use_a_try
 from merchant.vault import derive_key
+from merchant.web.visitors import network_of
 from paycycle.xpay import same_secret
 
 SESSION_SECONDS = 12 * HOUR
@@ -24,12 +23,6 @@ WINDOW_SECONDS = 15 * 60
 TRIES_PER_SOURCE = 5
 TRIES_PER_ADDRESS = 25  # whichever names it tries
 TRIES_BY_STRANGERS = 100
-
-
-class Throttled(Exception):
-    def __init__(self, seconds: int) -> None:
-        super().__init__(f"wait {seconds} seconds")
-        self.seconds = seconds
 
 
 class Sessions:
@@ -44,7 +37,7 @@ class Sessions:
         now, limits = int(time.time()), self._limits(name, address, device)
         with self._database.write() as tx:
             for source, limit in limits.items():
-                _use_a_try(tx, source, limit, now)
+                use_a_try(tx, source, limit, WINDOW_SECONDS)
             member = members.named(tx, name)
         if members.login(name):
             is_right = members.has_password(member, password)
@@ -99,7 +92,7 @@ class Sessions:
         serial = device.partition(".")[0]
         if same_secret(device, self._device(serial, name)):
             return {f"device {serial}": TRIES_PER_SOURCE}
-        network = _network_of(address)
+        network = network_of(address)
         return {
             f"address {network} {self._digest('name', members.login(name))}": TRIES_PER_SOURCE,
             f"address {network}": TRIES_PER_ADDRESS,
@@ -112,30 +105,3 @@ class Sessions:
 
     def _digest(self, purpose: str, text: str) -> str:
         return hmac.digest(self._key, f"{purpose} {text}".encode(errors="replace"), "sha256").hex()
-
-
-def _use_a_try(tx: Transaction, source: str, limit: int, now: int) -> None:
-    """The update locks the row, so that guesses sent together are counted one by one."""
-    columns, fresh = sign_in_tries.c, now + WINDOW_SECONDS
-    lapsed = columns.expires_at <= now
-    count = (
-        sign_in_tries.update()
-        .where(columns.id == source)
-        .values(
-            tries=sa.case((lapsed, 1), else_=columns.tries + 1),
-            expires_at=sa.case((lapsed, fresh), else_=columns.expires_at),
-        )
-        .returning(columns.tries, columns.expires_at)
-    )
-    while not (row := tx.execute(count).first()):
-        tx.insert_if_absent(sign_in_tries, {"id": source, "tries": 0, "expires_at": fresh})
-    if row.tries > limit:
-        raise Throttled(row.expires_at - now)
-
-
-def _network_of(address: str) -> str:
-    """One IPv6 subscriber holds a whole /64."""
-    with suppress(ValueError):
-        parsed = ipaddress.IPv6Address(address)
-        return str(parsed.ipv4_mapped or ipaddress.IPv6Network((int(parsed), 64), strict=False))
-    return address

@@ -21,8 +21,9 @@ from merchant.context import Context
 from merchant.rules.calendar import DAY
 from merchant.staff.permissions import READING_METHODS, Role, needs
 from merchant.storage import tables
-from merchant.web import forms, guard, wording
-from merchant.web.admin.sessions import SESSION_SECONDS, Sessions, Throttled
+from merchant.storage.throttle import Throttled
+from merchant.web import forms, guard, visitors, wording
+from merchant.web.admin.sessions import SESSION_SECONDS, Sessions
 from paycycle.xpay import same_secret
 
 log = logging.getLogger(__name__)
@@ -80,7 +81,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             return redirect(_next_page(), 303) if sessions.viewer(_cookie()) else form()
         if not has_csrf_token():
             return form(forms.Problem(403, "This form was out of date, or cookies are off."))
-        address, device = request.remote_addr or "", request.cookies.get(DEVICE_COOKIE, "")
+        address, device = visitors.address(settings), request.cookies.get(DEVICE_COOKIE, "")
         name = request.form.get("name", "").strip()
         try:
             token = sessions.sign_in(name, request.form.get("password", ""), address, device)

@@ -121,11 +121,11 @@ def _make_link(context: Context, id: str, action: str) -> dict[str, Any] | None:
     now = context.clock.now()
     with context.database.read() as tx:
         account = accounts.read(tx, id, now)
+        customer = tx.require(Customer, account.subscription.customer_id)
     plan, change = account.plan, Change.KEEP
     match action:
         case "portal-link":
-            link = links.portal_link(context.settings, account.subscription.customer_id, now)
-            return {"portal_link": link}
+            return {"portal_link": links.portal_link(context.settings, customer, now)}
         case "unsubscribe-link":
             options = forms.read(inputs.UnsubscribeOptions, {"authorization_id": str})
             return {"unsubscribe_link": subscribing.unsubscribe_link(context, account, options)}
@@ -141,7 +141,7 @@ def _make_link(context: Context, id: str, action: str) -> dict[str, Any] | None:
             offers.require_no_offer(account)
         case _:
             abort(404, "There is no such action.")
-    draft = subscribing.draft_link(context, account, plan, change)
+    draft = subscribing.draft_link(context, account, plan, change, lasting=True)
     with context.database.write() as tx:
         subscribing.store_link(tx, draft, now)
     return None

@@ -214,7 +214,8 @@ def test_a_new_link_shows_its_qr_code_and_reuses_the_customer(world, operator):
     form = operator.open("/admin/new-link")
     page = form.press("Create link", email="Fir@example.com", name="Fir", auto_renew="no")
     (made,) = world.get("/subscriptions")["data"]
-    assert (page.href("Open"), made["auto_renew"]) == (made["payment_url"], False)
+    opened = world.app.test_client().get(page.href("Open"))
+    assert (opened.location, made["auto_renew"]) == (made["payment_url"], False)
     assert views.qr_code(made["payment_url"])[-60:] in page.response.text
     form.press("Create link", email="fir@example.com")
     form.press("Create link", customer_id=made["customer_id"])

@@ -1,0 +1,20 @@
+"""Sending a payer to the gateway to approve, without asking it for more links than are needed."""
+
+from merchant import subscribing
+from merchant.context import Context
+from merchant.rules import offers
+from merchant.rules.account import Account
+from merchant.rules.records import Change, Plan
+from merchant.web import visitors
+
+LINKS_PER_SUBSCRIPTION = 10
+
+
+def url_to_approve(context: Context, account: Account, plan: Plan, change: Change) -> str:
+    link = offers.reusable_link(account, plan, change)
+    if link is None:
+        visitors.use_tries(context, {f"links of {account.subscription.id}": LINKS_PER_SUBSCRIPTION})
+        link = subscribing.draft_link(context, account, plan, change)
+        with context.database.write() as tx:
+            subscribing.store_link(tx, link, context.clock.now())
+    return link.link_url or ""

@@ -1,0 +1,73 @@
+"""Where a request came from, and how often that visitor may ask for something costly."""
+
+import ipaddress
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+
+from flask import request
+from werkzeug.exceptions import TooManyRequests
+
+from merchant.context import Context
+from merchant.settings import Settings
+from merchant.storage import throttle
+from paycycle.wording import span
+
+WINDOW_SECONDS = 10 * 60
+
+IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+
+def address(settings: Settings) -> str:
+    """The nearest address that is not one of our proxies.
+
+    Each proxy appends its peer to `X-Forwarded-For`. Whatever stands before the entry of the last
+    trusted one was written by the visitor.
+    """
+    peer = request.remote_addr or ""
+    hops, nearest = request.headers.get("X-Forwarded-For", "").split(","), _parse(peer)
+    while nearest and hops and any(nearest in each for each in settings.merchant_trusted_proxies):
+        if (earlier := _parse(hops.pop())) is None:
+            break
+        nearest = earlier
+    return str(nearest or peer)
+
+
+def network_of(address: str) -> str:
+    """One IPv6 subscriber holds a whole /64."""
+    with suppress(ValueError):
+        parsed = ipaddress.IPv6Address(address)
+        return str(parsed.ipv4_mapped or ipaddress.IPv6Network((int(parsed), 64), strict=False))
+    return address
+
+
+def admit(context: Context, form: str, *, each: int, together: int) -> None:
+    """Count a post of a public form, or answer 429. A refused one counts for nothing."""
+    source = network_of(address(context.settings))
+    use_tries(context, {f"{form} from {source}": each, f"{form} from anyone": together})
+
+
+def use_tries(context: Context, limits: Mapping[str, int]) -> None:
+    """Use a try of each source, or answer 429."""
+    try:
+        with context.database.read() as tx:
+            for source, limit in limits.items():
+                throttle.require_a_try(tx, source, limit)
+        with context.database.write() as tx:
+            for source, limit in limits.items():
+                throttle.use_a_try(tx, source, limit, WINDOW_SECONDS)
+    except throttle.Throttled as throttled:
+        message = (
+            f"There have been too many tries. Please try again in {span(throttled.seconds + 59)}."
+        )
+        raise TooManyRequests(message, retry_after=throttled.seconds) from None
+
+
+def _parse(text: str) -> IpAddress | None:
+    """Some proxies add the port."""
+    with_port = re.fullmatch(r"\[(.+)\](?::\d+)?|([\d.]+):\d+", text.strip())
+    try:
+        parsed = ipaddress.ip_address(with_port[1] or with_port[2] if with_port else text.strip())
+    except ValueError:
+        return None
+    return getattr(parsed, "ipv4_mapped", None) or parsed
