@@ -12,7 +12,6 @@ from merchant.gateway.profile import DEFAULTS
 from merchant.rules.alerts import AlertKind
 from merchant.settings import Settings
 from scripts.real_nodes.__main__ import main as real_nodes
-from signer import alerts, config
 from tests.tools import ROOT, commands
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -92,22 +91,9 @@ def test_real_nodes_has_the_options_of_its_script():
     assert options_in(listed) == options(real_nodes)
 
 
-def test_signer_s_settings_and_keys_are_documented():
-    source = "".join(map(read, ROOT.glob("signer/**/*.py")))
-    variables = set(re.findall(r'"((?:SIGNER|EVM|TVM)_[A-Z0-9_]+)"', source))
-    assert {name for row in rows(section("signer.md", "Settings")) for name in code_in(row[0])} == (
-        variables
-    )
-    keys = {*config.EvmConfig.model_fields, *config.TronConfig.model_fields}
-    assert keys <= code_in(section("signer.md", "Configuration"))
-
-
 def test_runbook_has_an_entry_for_each_alert():
     entries = re.findall(r"^### (\S+)$", section("runbook.md", "The merchant's alerts"), re.M)
     assert sorted(entries) == sorted(AlertKind)
-    linked = re.findall(r"\[`(\w+)`\]\(signer.md#alerts\)", read(ROOT / "docs/runbook.md"))
-    explained = [row[0].strip("`") for row in rows(section("signer.md", "Alerts"))]
-    assert sorted(linked) == sorted(explained) == sorted(alerts.Kind)
 
 
 def test_assumptions_are_exactly_the_profile_keys_that_are_not_confirmed():
@@ -156,3 +142,8 @@ def test_relative_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((docs/[\w-]+\.md)\)", read(ROOT / "README.md"), re.M)
+    assert sorted(ROOT / each for each in listed) == PAGES[1:]

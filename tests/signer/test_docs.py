@@ -1,4 +1,4 @@
-"""docs/signer.md names everything that an operator can set, run or be told."""
+"""The signer's pages name everything that an operator can set, run or be told."""
 
 import re
 from dataclasses import fields
@@ -17,7 +17,9 @@ from signer.settings import Settings
 from signer.status import Metrics
 from tests.tools import ROOT, commands
 
-PAGE = (ROOT / "docs/signer.md").read_text()
+PAGE = "".join(
+    (ROOT / f"docs/signer{topic}.md").read_text() for topic in ("", "-config", "-alerts", "-api")
+)
 
 
 def rows(heading):
@@ -79,7 +81,7 @@ def test_every_route_state_and_metric_is_listed():
         for method in rule.methods - {"HEAD", "OPTIONS"}
         for family in ("EVM", "TVM")
     }
-    assert set(rows("API")) == routes
+    assert set(rows("Routes")) == routes
     assert set(State) <= set(rows("The batch"))
     assert all(f"`{result}`" in PAGE for result in Result)
     listed = {name.removesuffix("_total") for name in rows("Metrics")}
