@@ -1,4 +1,4 @@
-"""Creating and changing plans and customers, for the API, the pages and the import alike."""
+"""Creating and changing products, plans and customers, for the API, the pages and the import."""
 
 import json
 from typing import Any
@@ -15,6 +15,18 @@ from merchant.rules.records import Customer, Plan, Product, Status
 from merchant.storage import accounts, chains, outbox
 from merchant.storage.tables import customers, grants, plans, subscriptions
 from merchant.storage.transaction import Condition, Transaction, columns_of
+
+
+def create_product(tx: Transaction, new: inputs.NewProduct, now: int) -> Product:
+    product = Product(id=new_id("prod"), **dict(new), created_at=now)
+    tx.add(product)
+    return product
+
+
+def update_product(tx: Transaction, id: str, update: inputs.ProductUpdate) -> Product:
+    product = tx.require(Product, id, lock=True)
+    assign(product, update)
+    return product
 
 
 def create_plan(tx: Transaction, new: inputs.NewPlan, now: int, profile: Profile) -> Plan:

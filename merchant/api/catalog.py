@@ -4,7 +4,6 @@ from merchant import catalog, inputs, links, pricing, views
 from merchant.api.routing import Call, Router
 from merchant.resources import ArchivedCustomer, Customer, Entitlements, Link, List, Plan, Product
 from merchant.rules import records, schedule
-from merchant.rules.ids import new_id
 from merchant.storage import accounts
 
 route = Router("Catalog")
@@ -12,9 +11,7 @@ route = Router("Catalog")
 
 @route("POST", "/products", 201)
 def create_product(call: Call, body: inputs.NewProduct) -> Product:
-    product = records.Product(id=new_id("prod"), **dict(body), created_at=call.now)
-    call.tx.add(product)
-    return Product.model_validate(product)
+    return Product.model_validate(catalog.create_product(call.tx, body, call.now))
 
 
 @route("GET", "/products")
@@ -29,9 +26,7 @@ def read_product(call: Call, id: str) -> Product:
 
 @route("PATCH", "/products/{id}")
 def update_product(call: Call, id: str, body: inputs.ProductUpdate) -> Product:
-    product = call.tx.require(records.Product, id, lock=True)
-    catalog.assign(product, body)
-    return Product.model_validate(product)
+    return Product.model_validate(catalog.update_product(call.tx, id, body))
 
 
 @route("DELETE", "/products/{id}")

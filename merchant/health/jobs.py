@@ -31,6 +31,7 @@ def intervals(settings: Settings) -> dict[str, float]:
         "chain_check": min(settings.merchant_funds_seconds, 60),
         "forecast": min(settings.merchant_funds_seconds, 60),
         "prune": HOUR,
+        "tally": HOUR,
     }
 
 

@@ -24,6 +24,7 @@ from merchant.jobs.profile_watch import watch_profile
 from merchant.jobs.pruning import prune
 from merchant.jobs.reconciliation import reconcile
 from merchant.jobs.signer_watch import watch_signer
+from merchant.jobs.tallying import tally
 from merchant.jobs.timeline import advance_subscriptions
 from merchant.jobs.tracking import track_batches
 from merchant.jobs.turn import Interrupted, Turn, log_failure
@@ -80,6 +81,7 @@ class Worker:
             Job("forecast", forecast_fees, every["forecast"]),
             Job("webhooks", self._courier.dispatch, needs_the_time=False, noun="delivery"),
             Job("prune", prune, every["prune"]),
+            Job("tally", tally, every["tally"]),
         ]
         self._threads = [
             threading.Thread(target=self._repeat, args=(job,), name=job.name) for job in self.jobs

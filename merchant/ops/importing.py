@@ -30,7 +30,7 @@ from merchant.rules.records import (
     Plan,
     Subscription,
 )
-from merchant.storage import accounts, controls, gateway_users, mail, timers
+from merchant.storage import accounts, controls, gateway_users, mail, tallies, timers
 from merchant.storage.database import describe
 from merchant.storage.outages import is_outage
 from merchant.storage.transaction import Transaction
@@ -94,6 +94,7 @@ def run(context: Context, options: Options) -> Iterator[Outcome]:
         with context.database.write() as tx:
             controls.put(tx, controls.WHOLE_LIST, None)
             timers.hasten(tx, "reconcile")  # which closes the alert about unknown subscriptions
+            timers.hasten(tx, "tally")
 
 
 def _checked_pages(context: Context, options: Options) -> Iterable[Page[Report]]:
@@ -200,6 +201,8 @@ class _Importer:
                 outcomes.append(_adopted(adopted[-1]))
         if not self._options.dry_run:
             accounts.insert(tx, adopted)
+            if adopted:
+                tallies.forget(tx, tallies.PAYMENTS)
         return outcomes
 
     def _known(self, tx: Transaction, authorization: Authorization, now: int) -> Outcome:

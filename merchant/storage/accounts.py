@@ -13,6 +13,7 @@ from merchant.rules.account import Account
 from merchant.rules.actors import SCHEDULE, Actor
 from merchant.rules.errors import NotFound
 from merchant.rules.mail import occasions
+from merchant.rules.movements import position
 from merchant.rules.records import (
     Attempt,
     Authorization,
@@ -23,7 +24,7 @@ from merchant.rules.records import (
     Reading,
     Subscription,
 )
-from merchant.storage import alerts, mail, outbox, readings, tables, timers
+from merchant.storage import alerts, mail, movements, outbox, readings, tables, timers
 from merchant.storage.surroundings import StoredSurroundings
 from merchant.storage.transaction import Condition, Transaction
 
@@ -87,12 +88,14 @@ def changing(
     accounts = load(tx, locked, now, history=history, writing=True)
     stored = [record for account in accounts for record in _parts(account)]
     tx.track(stored)
+    before = {account.subscription.id: position(account) for account in accounts}
     not_due = [account for account in accounts if not _is_due(account)]
     for account in accounts:
         with account.acted_on_by(SCHEDULE):
             timeline.advance(account)
     yield accounts
     _save(tx, accounts, {record.id for record in stored})
+    movements.record(tx, accounts, before)
     if any(map(_is_due, not_due)):
         timers.hasten(tx, "bill")
 
@@ -115,6 +118,7 @@ def changing_payment(tx: Transaction, id: str, now: int) -> Iterator[tuple[Accou
 def insert(tx: Transaction, accounts: Sequence[Account]) -> None:
     tx.add(*(account.subscription for account in accounts))
     _save(tx, accounts, set())
+    movements.record(tx, accounts, {})
 
 
 def wake(tx: Transaction, now: int, *where: Condition) -> None:

@@ -387,6 +387,17 @@ grants = Table(
     sa.Index("grants_subscription", "subscription_id", "superseded_at"),
 )
 
+# No foreign key to plans: adding a row must not wait for the lock on one.
+movements = Table(
+    "movements",
+    metadata,
+    _key(),
+    _required("kind"),
+    _required("plan_id"),
+    _required("created_at", Time),
+    sa.Index("movements_kind", "kind", "plan_id", "created_at"),
+)
+
 reading_sources = Table(
     "reading_sources",
     metadata,

@@ -18,6 +18,7 @@ from flask import (
 from jinja2 import StrictUndefined
 from werkzeug.exceptions import HTTPException
 
+from merchant import views
 from merchant.api.parsing import MAX_BODY_BYTES, require_storable
 from merchant.context import Context
 from merchant.links import BadLink
@@ -59,7 +60,7 @@ def register_pages(app: Flask, context: Context) -> None:
         return dict(g.chains)
 
     app.jinja_env.undefined = StrictUndefined
-    app.jinja_env.filters.update(wording.FILTERS)
+    app.jinja_env.filters.update(wording.FILTERS, qr_code=views.qr_code)
     app.jinja_env.globals.update(
         explorer_url=lambda plan, tx_hash: wording.explorer_url(settings, plan, tx_hash),
         network=lambda plan: wording.network(settings, known_chains(), plan),

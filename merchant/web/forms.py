@@ -27,6 +27,8 @@ _LABELS = {
     "q": "search",
     "resume_at": "resume on",
     "return_url": "return URL",
+    "since": "first day",
+    "through": "last day",
 }
 _SHAPES = {
     "id": "must be up to 64 letters, digits, dots, dashes or underscores, and start with a letter "
@@ -38,6 +40,7 @@ _PLAIN = {
     r"Input should be a valid integer.*": "must be a whole number",
     r"Input should be greater than or equal to (.+)": r"must be at least \1",
     r"Input should be less than or equal to (.+)": r"must be at most \1",
+    r"Input should be a valid dictionary": 'must be a JSON object, such as {"seats": 5}',
     r"Input should be '.*": "must be one of the choices",
     r"String should have at least 1 character": "is required",
     r"String should have at most (.+)": r"must be at most \1",
@@ -90,6 +93,43 @@ def filled(fields: Mapping[str, Reader]) -> dict[str, object]:
     """The fields that are not blank, each as its reader gives it."""
     typed = {name: request.form.get(name, "").strip() for name in fields}
     return {name: fields[name](text) for name, text in typed.items() if text}
+
+
+def edited(fields: Mapping[str, Reader], blank: Mapping[str, object]) -> dict[str, object]:
+    """A field that is left blank is emptied, or else refused: it never keeps a hidden value."""
+    return {name: blank.get(name, "") for name in fields if name in request.form} | filled(fields)
+
+
+def values_of(record: object, fields: Mapping[str, Reader]) -> dict[str, object]:
+    """What a form shows before anything is typed. Its readers give the same values back."""
+
+    def shown(value: object) -> object:
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        if isinstance(value, dict):
+            return json.dumps(value, ensure_ascii=False) if value else ""
+        return value
+
+    return {name: shown(getattr(record, name, None)) for name in fields}
+
+
+def notice(texts: Mapping[str, str], *, archived: bool | None) -> str | None:
+    """What the last form did, unless that has been undone since."""
+    done = request.args.get("done", "")
+    is_stale = done in ("archive", "restore") and archived is not (done == "archive")
+    return None if is_stale else texts.get(done)
+
+
+def paragraphs(text: str) -> str:
+    """A browser sends each line break as CRLF."""
+    return text.replace("\r\n", "\n")
+
+
+def mapping(text: str) -> object:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return text
 
 
 def number(text: str) -> object:

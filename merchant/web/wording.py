@@ -74,6 +74,16 @@ def as_text(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
+def indented(body: str) -> str:
+    """JSON laid out for reading. Any other text stays as it is."""
+    try:
+        # Encoding replaces a lone surrogate, which JSON can spell and a page cannot hold.
+        text = json.dumps(json.loads(body), indent=2, ensure_ascii=False)
+        return text.encode(errors="replace").decode()
+    except (ValueError, RecursionError):
+        return body
+
+
 def explorer_url(settings: Settings, plan: Plan, stored_hash: str) -> str | None:
     template = settings.merchant_explorers.get(str(int(plan.chain_id)))
     # Imported history may carry any text in place of a hash.
@@ -88,6 +98,6 @@ def _time(time: int, text: str) -> Markup:
 
 _ALL: tuple[Callable[..., object], ...] = (
     *(amount, rounded, money, rhythm, price, counted, span, ago, day, date, moment),
-    *(label, sentence, with_code, short, who, as_text, shown_hash),
+    *(label, sentence, with_code, short, who, as_text, indented, shown_hash),
 )
 FILTERS = {each.__name__: each for each in _ALL} | {"number": "{:,}".format}

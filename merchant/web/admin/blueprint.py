@@ -5,11 +5,14 @@ from flask import Blueprint
 from merchant.context import Context
 from merchant.web.admin import (
     attention,
+    customers,
     gifts,
     navigation,
     new_link,
     overview,
+    payments,
     plans,
+    products,
     refunds,
     remedies,
     risk,
@@ -20,14 +23,26 @@ from merchant.web.admin import (
 
 def admin_blueprint(context: Context) -> Blueprint:
     admin = Blueprint("admin", __name__)
-    for part in (sign_in, overview, remedies, risk, subscriptions, plans, new_link):
+    for part in (
+        sign_in,
+        overview,
+        remedies,
+        risk,
+        payments,
+        refunds,
+        subscriptions,
+        new_link,
+        gifts,
+        customers,
+        products,
+        plans,
+    ):
         part.add_routes(admin, context)
-    refunds.add_routes(admin, context)
-    gifts.add_routes(admin, context)
 
     def open_concerns() -> int:
         with context.database.read() as tx:
             return len(attention.gather(context, tx))
 
-    admin.context_processor(lambda: {"open_concerns": open_concerns, "menu": navigation.menu})
+    shared = {"open_concerns": open_concerns, "menu": navigation.menu, "offers": navigation.offers}
+    admin.context_processor(lambda: shared)
     return admin

@@ -1,4 +1,4 @@
-"""The geometry of the payments chart. It is in percent, so text keeps its size at any width."""
+"""The geometry of the charts. It is in percent, so text keeps its size at any width."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -67,6 +67,10 @@ def draw(names: Sequence[str], collected: Sequence[Total], failed: Sequence[Tota
         for index, (name, paid, unpaid) in enumerate(zip(names, collected, failed, strict=True))
     ]
     return Chart(bars, [_compact(step * line) for line in range(GRID_STEPS, -1, -1)])
+
+
+def draw_one(names: Sequence[str], totals: Sequence[Total]) -> Chart:
+    return draw(names, totals, [Total() for _ in totals])
 
 
 def _grid_step(tallest: int) -> int:

@@ -4,23 +4,23 @@ Amounts are stored as text and can exceed 64 bits, so the database never adds th
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise
 
 import sqlalchemy as sa
 
 from merchant.rules import money
 from merchant.rules.calendar import DAY
+from merchant.rules.movements import PAYING
 from merchant.rules.records import IntentStatus, Plan, Status
-from merchant.storage import tables
+from merchant.storage import tables, tallies
+from merchant.storage.tallies import counts, spans
 from merchant.storage.transaction import Condition, Transaction
 
 # One currency can have different decimals on different chains, so totals use the finest.
 DECIMALS = money.MAX_DECIMALS
 DUE_DAYS = 7
-_PAYING = (Status.ACTIVE, Status.PAST_DUE)
 _PER_MONTH = {
     "day": Fraction(365, 12),
     "week": Fraction(52, 12),
@@ -59,16 +59,16 @@ def currency_of(plan: Plan) -> str:
 
 def census(tx: Transaction) -> Census:
     columns, result, statuses = tables.subscriptions.c, Census(Counter(), Counter()), list(Status)
-    for id, index, count in _counts(tx, columns.plan_id, [columns.status == s for s in statuses]):
+    for id, index, count in counts(tx, columns.plan_id, [columns.status == s for s in statuses]):
         result.by_status[statuses[index]] += count
-        if statuses[index] in _PAYING:
+        if statuses[index] in PAYING:
             result.renewing[id] += count
     # Spelled as in its partial index.
     ending = sa.select(columns.status, columns.plan_id, sa.func.count()).where(
         sa.text("NOT auto_renew")
     )
     for status, id, count in tx.execute(ending.group_by(columns.status, columns.plan_id)):
-        if status in _PAYING:
+        if status in PAYING:
             result.renewing[id] -= count
     return result
 
@@ -86,9 +86,8 @@ def monthly_revenue(plans: Plans, renewing: Mapping[str, int]) -> dict[str, Tota
 
 def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
     """Payments between each edge and the next, without those that were voided."""
-    series, columns, plan = _series(len(edges) - 1), tables.payments.c, tables.plans.c
-    spans = _spans(columns.created_at, edges)
-    for id, index, count in _counts(tx, columns.plan_id, spans, columns.amount == plan.amount):
+    series, columns, plan = empty_series(len(edges) - 1), tables.payments.c, tables.plans.c
+    for (id, index), count in tallies.between(tx, tallies.PAYMENTS, edges).items():
         series[currency_of(plans[id])][index].add(plans[id], count)
     # The rare other amounts lie on either side in the index. `!=` would read all of it.
     which = sa.case(*((columns.created_at < end, n) for n, end in enumerate(edges[1:]))).label("n")
@@ -100,7 +99,9 @@ def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
             .group_by(plan.id, columns.amount, which)
         )
         for id, amount, index, count in tx.execute(query):
-            series[currency_of(plans[id])][index].add(plans[id], count, amount)
+            total = series[currency_of(plans[id])][index]
+            total.add(plans[id], -count)  # they were counted above at the plan's price
+            total.add(plans[id], count, amount)
     voided = sa.select(columns.plan_id, columns.amount, which).where(columns.voided_at.is_not(None))
     in_range = columns.created_at >= edges[0], columns.created_at < edges[-1]
     for id, amount, index in tx.execute(voided.where(*in_range)):
@@ -108,22 +109,35 @@ def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
     return series
 
 
+def refunded(tx: Transaction, plans: Plans, start: int, end: int) -> dict[str, Total]:
+    """By currency, without the refunds that were voided."""
+    totals, columns = defaultdict[str, Total](Total), tables.refunds.c
+    query = (
+        sa.select(columns.plan_id, columns.amount, sa.func.count())
+        .where(columns.created_at >= start, columns.created_at < end, columns.voided_at.is_(None))
+        .group_by(columns.plan_id, columns.amount)
+    )
+    for id, amount, count in tx.execute(query):
+        totals[currency_of(plans[id])].add(plans[id], count, amount)
+    return totals
+
+
 def failed(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
     """Declined payments that are still unpaid, each once however often it was retried."""
-    series, columns = _series(len(edges) - 1), tables.intents.c
-    spans = _spans(columns.created_at, edges)
-    for id, index, count in _counts(tx, columns.plan_id, spans, intent_is(IntentStatus.FAILED)):
+    series, columns = empty_series(len(edges) - 1), tables.intents.c
+    parts = spans(columns.created_at, edges)
+    for id, index, count in counts(tx, columns.plan_id, parts, intent_is(IntentStatus.FAILED)):
         series[currency_of(plans[id])][index].add(plans[id], count)
     return series
 
 
 def falling_due(tx: Transaction, plans: Plans, now: int) -> Series:
     """Renewals and retries from now on, by day: today, and the seven days that follow it."""
-    series, columns, today = _series(DUE_DAYS + 1), tables.subscriptions.c, now - now % DAY
+    series, columns, today = empty_series(DUE_DAYS + 1), tables.subscriptions.c, now - now % DAY
     midnights = [today + day * DAY for day in range(1, DUE_DAYS + 1)]
-    days = _spans(columns.bill_at, [now + 1, *midnights, now + 1 + DUE_DAYS * DAY])
+    days = spans(columns.bill_at, [now + 1, *midnights, now + 1 + DUE_DAYS * DAY])
     not_cancelled_first = columns.cancel_at.is_(None) | (columns.cancel_at > columns.bill_at)
-    for id, index, count in _counts(tx, columns.plan_id, days, not_cancelled_first):
+    for id, index, count in counts(tx, columns.plan_id, days, not_cancelled_first):
         series[currency_of(plans[id])][index].add(plans[id], count)
     return series
 
@@ -137,19 +151,5 @@ def intent_is(status: IntentStatus) -> Condition:
     return tables.intents.c.status == sa.literal_column(f"'{status}'")
 
 
-def _series(length: int) -> Series:
+def empty_series(length: int) -> Series:
     return defaultdict(lambda: [Total() for _ in range(length)])
-
-
-def _spans(time: sa.Column[int], edges: Sequence[int]) -> list[Condition]:
-    return [(time >= start) & (time < end) for start, end in pairwise(edges)]
-
-
-def _counts(
-    tx: Transaction, plan_id: sa.Column[str], parts: Sequence[Condition], *where: Condition
-) -> Iterator[tuple[str, int, int]]:
-    """Plan, part and count. Counting a range for each is far quicker than grouping the rows."""
-    of_plan = sa.select(sa.func.count()).where(plan_id == tables.plans.c.id, *where)
-    counts = [of_plan.where(part).scalar_subquery() for part in parts]
-    for id, *row in tx.execute(sa.select(tables.plans.c.id, *counts)):
-        yield from ((id, index, count) for index, count in enumerate(row) if count)

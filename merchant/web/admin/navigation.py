@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from flask import current_app
+from merchant.web import guard
 
 
 class Place(NamedTuple):
@@ -16,6 +16,7 @@ GROUPS = (
         Place("payments", "Payments"),
         Place("subscriptions", "Subscriptions"),
         Place("customers", "Customers"),
+        Place("mail", "Mail"),
     ),
     (Place("products", "Products"), Place("plans", "Plans")),
     (Place("developers", "Developers"), Place("staff", "Staff"), Place("log", "Log")),
@@ -23,9 +24,10 @@ GROUPS = (
 
 
 def menu() -> list[list[Place]]:
-    groups = [[place for place in group if _is_offered(place)] for group in GROUPS]
+    groups = [[place for place in group if offers(place.endpoint)] for group in GROUPS]
     return [group for group in groups if group]
 
 
-def _is_offered(place: Place) -> bool:
-    return f"pages.admin.{place.endpoint}" in current_app.view_functions
+def offers(endpoint: str) -> bool:
+    """Whether this viewer may open the page."""
+    return guard.may_open(f"pages.admin.{endpoint}")

@@ -6,13 +6,13 @@ from flask import Blueprint, render_template, request
 
 from merchant.context import Context
 from merchant.reader import forecast
+from merchant.rules import movements
 from merchant.rules.calendar import DAY
 from merchant.rules.errors import InvalidValue
-from merchant.rules.records import Customer, Payment, Plan, Status, Subscription
-from merchant.storage import controls, tables
+from merchant.rules.records import Plan, Status
+from merchant.storage import controls
 from merchant.storage.records import JobRun
-from merchant.storage.transaction import Transaction
-from merchant.web.admin import attention, chart, figures, risk
+from merchant.web.admin import attention, chart, figures, payments, risk, trends
 
 LATEST_PAYMENTS = 6
 
@@ -29,22 +29,24 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             plans = {plan.id: plan for plan in tx.find(Plan)}
             census = figures.census(tx)
             collected = figures.collected(tx, plans, edges)
+            refunded = figures.refunded(tx, plans, edges[0], edges[-1])
             failed = figures.failed(tx, plans, edges)
             due = figures.falling_due(tx, plans, now)
             at_risk = risk.assess(tx, plans, now)
             fees = {each.chain_id: each.forecast for each in forecast.forecasts(tx, now)}
-            latest = _latest_payments(tx)
+            latest = payments.latest(tx, LATEST_PAYMENTS).lines
             concerns = attention.gather(context, tx)
             runs = {run.id: run for run in tx.find(JobRun)}
             signer = controls.get(tx, controls.SIGNER_STATUS)
-        revenue = figures.monthly_revenue(plans, census.renewing)
-        currencies = sorted(
-            {*revenue, *collected, *failed, *due},
-            key=lambda each: (-revenue.get(each, figures.Total()).count, each),
-        )
-        currency = request.args.get("currency", "")
-        if currency not in currencies:
-            currency = currencies[0] if currencies else ""
+            revenue = figures.monthly_revenue(plans, census.renewing)
+            currencies = sorted(
+                {*revenue, *collected, *refunded, *failed, *due},
+                key=lambda each: (-revenue.get(each, figures.Total()).count, each),
+            )
+            currency = request.args.get("currency", "")
+            if currency not in currencies:
+                currency = currencies[0] if currencies else ""
+            moved = trends.measure(tx, plans, census.renewing, edges, currency)
         names = [span.name(start) for start in edges[:-1]]
         drawn = chart.draw(names, collected[currency], failed[currency])
         return render_template(
@@ -69,6 +71,16 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             ranges=chart.RANGES,
             chosen=chosen,
             chart=drawn,
+            refunded=refunded,
+            trends=moved,
+            trend_charts={
+                name: chart.draw_one(names, getattr(moved, name))
+                for name in ("revenue", "churn", "recovered")
+            },
+            ending_titles=trends.TITLES,
+            churn_kinds=movements.CHURN,
+            own_kinds=movements.OWN_ENDINGS,
+            sum_of=figures.sum_of,
             latest=latest,
             risk=at_risk,
             fees=fees,
@@ -76,11 +88,3 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             signer=signer,
             signer_kind=context.settings.signer_kind,
         )
-
-
-def _latest_payments(tx: Transaction) -> list[tuple[Payment, Customer]]:
-    latest = tx.find(Payment, order_by=[tables.payments.c.id.desc()], limit=LATEST_PAYMENTS)
-    paid = tx.find_in(Subscription, "id", {payment.subscription_id for payment in latest})
-    customers = {c.id: c for c in tx.find_in(Customer, "id", {each.customer_id for each in paid})}
-    payers = {each.id: customers[each.customer_id] for each in paid}
-    return [(payment, payers[payment.subscription_id]) for payment in latest]

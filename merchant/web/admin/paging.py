@@ -5,6 +5,7 @@ from typing import Any, Generic
 from urllib.parse import urlencode
 
 from flask import request
+from pydantic import BaseModel
 
 from merchant import inputs
 from merchant.api import parsing
@@ -26,24 +27,33 @@ class Page(Generic[R]):
     older_url: str | None
 
 
+def given(model: type[BaseModel]) -> dict[str, str]:
+    """The model's fields as the query string has them. A blank one counts as absent."""
+    typed = {name: request.args.get(name, "").strip() for name in model.model_fields}
+    return {name: text for name, text in typed.items() if text}
+
+
 def query(model: type[parsing.Model]) -> parsing.Model:
-    """The model's fields from the query string. A blank one counts as absent."""
-    given = {name: request.args.get(name, "").strip() for name in model.model_fields}
-    return parsing.parse(model, {name: text for name, text in given.items() if text})
+    return parsing.parse(model, given(model))
 
 
 def newest_first(
     tx: Transaction, kind: type[R], *where: Condition, size: int = PAGE_SIZE
 ) -> Page[R]:
-    """The page that the query string asks for. Its links keep the other filters."""
+    """The page that the query string asks for."""
     at, id = query(Position), TABLE_OF[kind].c.id
     if at.after:
-        found: list[Any] = tx.find(kind, *where, id > at.after, order_by=[id], limit=size + 1)
-        rows, has_newer, has_older = found[:size][::-1], len(found) > size, True
-    else:
-        older = [id < at.before] if at.before else []
-        found = tx.find(kind, *where, *older, order_by=[id.desc()], limit=size + 1)
-        rows, has_newer, has_older = found[:size], bool(at.before), len(found) > size
+        found = tx.find(kind, *where, id > at.after, order_by=[id], limit=size + 1)
+        return linked(found[:size][::-1], len(found) > size)
+    older = [id < at.before] if at.before else []
+    found = tx.find(kind, *where, *older, order_by=[id.desc()], limit=size + 1)
+    return linked(found[:size], len(found) > size)
+
+
+def linked(rows: list[Any], has_more: bool) -> Page[Any]:
+    """`has_more` is about the direction in which the reader is going. Links keep the filters."""
+    at = query(Position)
+    has_newer, has_older = (has_more, True) if at.after else (bool(at.before), has_more)
     return Page(
         rows,
         _url(after=rows[0].id) if rows and has_newer else None,

@@ -30,6 +30,14 @@ TERMS: dict[str, forms.Reader] = {
     "on_unpaid": str,
     "one_trial_per_wallet": forms.yes,
     "customer_can_pause": forms.yes,
+    "metadata": forms.mapping,
+}
+BLANK: dict[str, object] = {
+    "product_id": None,
+    "quota": None,
+    "retry_days": [],
+    "features": [],
+    "metadata": {},
 }
 FIXED: dict[str, forms.Reader] = {
     "id": str,
@@ -57,7 +65,8 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         with context.database.read() as tx:
             found = tx.find(Plan, order_by=[columns.archived, columns.name])
             renewing = figures.census(tx).renewing
-        notice = _notice(found)
+        archived = {plan.id: plan.archived for plan in found}.get(request.args.get("plan", ""))
+        notice = forms.notice(DONE, archived=archived)
         return render_template("admin/plans.html", plans=found, renewing=renewing, notice=notice)
 
     # Not under /plans/, where any word may be a plan's ID.
@@ -66,7 +75,9 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         if request.method != "POST":
             return _form(context, None)
         try:
-            new = parsing.parse(inputs.NewPlan, _terms() | _fixed(_chains(context)))
+            new = parsing.parse(
+                inputs.NewPlan, forms.edited(TERMS, BLANK) | _fixed(_chains(context))
+            )
             with context.database.write() as tx:
                 catalog.create_plan(tx, new, context.clock.now(), context.profile)
         except forms.REFUSALS as error:
@@ -78,7 +89,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         if request.method != "POST":
             return _form(context, id)
         try:
-            update(id, parsing.parse(inputs.PlanUpdate, _terms()))
+            update(id, parsing.parse(inputs.PlanUpdate, forms.edited(TERMS, BLANK)))
         except forms.REFUSALS as error:
             return _form(context, id, forms.problem_of(error))
         return redirect(url_for(".plans", done="saved"), 303)
@@ -91,20 +102,6 @@ def add_routes(admin: Blueprint, context: Context) -> None:
     def update(id: str, change: inputs.PlanUpdate) -> None:
         with context.database.write() as tx:
             catalog.update_plan(tx, id, change, context.clock.now())
-
-
-def _notice(plans: list[Plan]) -> str | None:
-    done = request.args.get("done", "")
-    archived = {plan.id: plan.archived for plan in plans}.get(request.args.get("plan", ""))
-    is_stale = done in ("archive", "restore") and archived is not (done == "archive")
-    return None if is_stale else DONE.get(done)
-
-
-def _terms() -> dict[str, object]:
-    """A field that is left blank is emptied, or else refused: it never keeps a hidden value."""
-    empty: dict[str, object] = {"product_id": None, "quota": None, "retry_days": [], "features": []}
-    sent = [name for name in TERMS if name in request.form]
-    return {name: empty.get(name, "") for name in sent} | forms.filled(TERMS)
 
 
 def _chains(context: Context) -> dict[int, Chain]:
@@ -143,11 +140,10 @@ def _form(
     known = [] if plan else list(_chains(context).values())
     symbols = sorted({token.symbol for chain in known for token in chain.currencies or ()})
     terms = plan or inputs.PlanTerms()
-    values = {name: getattr(terms, name, None) for name in TERMS} | {
+    values = forms.values_of(terms, TERMS) | {
+        "product_id": terms.product_id if plan else request.args.get("product_id"),
         "retry_days": ", ".join(map(str, terms.retry_days)),
         "features": "\n".join(terms.features),
-        "one_trial_per_wallet": "yes" if terms.one_trial_per_wallet else "no",
-        "customer_can_pause": "yes" if terms.customer_can_pause else "no",
         "currency": "USDT",
         "interval_unit": "month",
         "interval_count": 1,

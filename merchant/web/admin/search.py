@@ -1,4 +1,4 @@
-"""Finding subscriptions by whatever the operator has in hand."""
+"""Finding subscriptions and customers by whatever the operator has in hand."""
 
 import re
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from merchant.rules.errors import InvalidValue
 from merchant.storage.tables import (
     attempts,
     authorizations,
@@ -32,6 +33,27 @@ def matches(tx: Transaction, text: str) -> set[str]:
     return found
 
 
+def customers_matching(tx: Transaction, text: str) -> set[str]:
+    """The IDs of those who match, or whose subscription does."""
+    owners = sa.select(subscriptions.c.customer_id).where(subscriptions.c.id.in_(matches(tx, text)))
+    queries = (owners, *_customers(tx, text))
+    return {id for query in queries for id in tx.execute(query).scalars()}
+
+
+def one_customer(tx: Transaction, text: str, param: str) -> str:
+    """The ID of the customer that the text names. A whole match outranks the start of another."""
+    some = sa.select(customers.c.id).limit(2)
+    whole = [some.where(caseless(customers.c[name], text)) for name in ("email", "name")]
+    by_id, by_external_id, *by_start = _customers(tx, text)
+    for query in (by_id, by_external_id, *whole, *by_start):
+        found: list[str] = list(tx.execute(query.limit(2)).scalars())
+        if len(found) > 1:
+            raise InvalidValue(param, "several customers match, so give the whole email or the ID")
+        if found:
+            return found[0]
+    raise InvalidValue(param, "no customer has this email, name or ID")
+
+
 def caseless(column: sa.Column[str], text: str) -> Condition:
     return sa.func.lower(column) == sa.func.lower(text)
 
@@ -43,13 +65,7 @@ def _queries(tx: Transaction, text: str) -> Iterator[Query]:
         yield sa.select(table.c.subscription_id).where(table.c.id == text)
     yield sa.select(attempts.c.subscription_id).where(attempts.c.batch_id == text)
 
-    for condition in (
-        customers.c.id == text,
-        customers.c.external_id == text,
-        _starts_with(tx, customers.c.email, text),
-        _starts_with(tx, customers.c.name, text),
-    ):
-        theirs = sa.select(customers.c.id).where(condition).limit(MOST_MATCHES)
+    for theirs in _customers(tx, text):
         yield ours.where(subscriptions.c.customer_id.in_(theirs))
 
     authorized = sa.select(authorizations.c.subscription_id)
@@ -65,6 +81,16 @@ def _queries(tx: Transaction, text: str) -> Iterator[Query]:
         hashes = sa.type_coerce(batches.c.tx_hashes, sa.Text)
         sent = sa.select(batches.c.id).where(hashes.contains(match[1]))
         yield sa.select(attempts.c.subscription_id).where(attempts.c.batch_id.in_(sent))
+
+
+def _customers(tx: Transaction, text: str) -> Iterator[Query]:
+    for condition in (
+        customers.c.id == text,
+        customers.c.external_id == text,
+        _starts_with(tx, customers.c.email, text),
+        _starts_with(tx, customers.c.name, text),
+    ):
+        yield sa.select(customers.c.id).where(condition).limit(MOST_MATCHES)
 
 
 def _starts_with(tx: Transaction, column: sa.Column[str], text: str) -> Condition:

@@ -10,15 +10,15 @@ from pydantic import ConfigDict, Field
 from merchant import inputs, links, subscribing, views
 from merchant.api import parsing
 from merchant.context import Context
-from merchant.rules import actions, changes, endings, offers, schedule
+from merchant.rules import actions, changes, endings, gifts, offers, schedule
 from merchant.rules.account import Account
 from merchant.rules.alerts import REMEDIES, Alert, AlertKind
 from merchant.rules.errors import RuleError
 from merchant.rules.records import Change, Customer, EndReason, Plan, Status, Subscription
 from merchant.storage import accounts, tables
 from merchant.storage.transaction import Transaction
-from merchant.web import forms
-from merchant.web.admin import paging, search, timeline
+from merchant.web import forms, guard
+from merchant.web.admin import paging, payments, search, timeline
 from merchant.web.standing import standing, still_holds
 
 PAGE_SIZE = 25
@@ -29,6 +29,8 @@ DONE = {
         " link, or change the plan below."
     ),
     "cancel": "Cancelled. No new charge will be sent.",
+    "complimentary": "The subscription is active, and will never be charged.",
+    "extend": "The free days are given.",
     "pause": "Paused.",
     "resume": "Resumed.",
     "reactivate": "Reactivated.",
@@ -159,7 +161,8 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
     with context.database.read() as tx:
         account = accounts.read(tx, id, context.clock.now())
         customer = tx.require(Customer, account.subscription.customer_id)
-        entries, has_older = timeline.page_of(tx, account, page)
+        rows, has_older = timeline.page_of(tx, account, page)
+        paid = payments.latest(tx, subscription_id=id)
         plans = tx.find(Plan, ~tables.plans.c.archived, order_by=[tables.plans.c.name])
         columns = tables.alerts.c
         subjects = columns.subject.in_([id, account.authorization.id])
@@ -172,12 +175,14 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
         "admin/subscription.html",
         it=standing(account),
         customer=customer,
-        entries=entries,
+        paid=paid,
+        rows=rows,
+        shown=guard.shown,
+        can_extend=gifts.can_extend(account),
         page=page,
         has_older=has_older,
         alerts=map(views.alert, alerts),
         other_plans=[plan for plan in plans if _can_change_to(account, plan)],
-        qr_code=views.qr_code,
         notice=DONE.get(done) if still_holds(done, account) else None,
         **blank | shown,
     )

@@ -1,123 +1,141 @@
-"""A subscription's callbacks, attempts, payments and events as one list, newest first."""
+"""A subscription's history, newest first, with one row for each thing that happened.
 
-import json
-from dataclasses import dataclass, field, replace
-from typing import Literal
+One renewal leaves an attempt, a callback, a payment and five events. They are its row's steps.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from merchant.rules.account import Account
-from merchant.rules.records import Attempt, AttemptStatus, ChainCheck, Fault, Payment, Plan
-from merchant.storage import tables
-from merchant.storage.records import Callback, Event
-from merchant.storage.transaction import R, Transaction
-from merchant.web import wording
+from merchant.rules.actors import SCHEDULE
+from merchant.rules.calendar import HOUR
+from merchant.rules.records import AttemptStatus
+from merchant.storage.transaction import Transaction
+from merchant.web.admin import entries, headlines
+from merchant.web.admin.entries import Entry
 
-PAGE_SIZE = 50
+PAGE_SIZE = 25
+# This many events are read for each row, which is far more than a row has.
+EVENTS_PER_ROW = 20
 
-Tone = Literal["good", "bad", "warn", "plain"]
-_ATTEMPTS: dict[AttemptStatus, tuple[str, Tone]] = {
-    AttemptStatus.CLAIMED: ("Charge handed to the signer", "warn"),
-    AttemptStatus.SENT: ("Charge sent, not final yet", "warn"),
-    AttemptStatus.MINED: ("Charge mined, waiting for the gateway", "warn"),
-    AttemptStatus.UNKNOWN: ("Charge with an unknown outcome", "warn"),
-    AttemptStatus.SUCCEEDED: ("Charge went through", "plain"),
-    AttemptStatus.FAILED: ("Charge failed", "bad"),
-    AttemptStatus.VOIDED: ("Charge withdrawn before signing", "plain"),
-    AttemptStatus.RELEASED: ("Charge released", "plain"),
+# Events that belong to the change just before them, if the same actor made both at once.
+_EFFECTS = {
+    "payment.received",
+    "payment_intent.succeeded",
+    "subscription.activated",
+    "subscription.renewed",
+    "subscription.past_due",
+    "subscription.access_ended",
+    "subscription.updated",
 }
+# Events that lead up to the next charge.
+_PRELUDES = {"payment_intent.created", "subscription.renewal_upcoming"}
+# What is part of the nearest row with this topic, within an hour.
+_COMPANIONS = {
+    "payment_method.attached": "subscription.authorized",
+    "authorization signed": "subscription.authorized",
+    "authorization approved": "subscription.authorized",
+    "authorization revoked": "subscription.cancelled",
+    "charge failed": AttemptStatus.FAILED,
+}
+_PAID = {AttemptStatus.SUCCEEDED, "charge succeeded"}
+_PARTS = {*_PRELUDES, *_COMPANIONS, *_PAID}
 
 
-@dataclass(frozen=True)
-class Entry:
-    kind: Literal["callback", "attempt", "payment", "event"]
-    at: int
-    order: str  # within one second
-    title: str
-    tone: Tone = "plain"
-    note: str | None = None
-    plan: Plan | None = None
-    hashes: list[str] = field(default_factory=list)
-    body: str | None = None
+@dataclass(eq=False)
+class Row:
+    lead: Entry
+    events: list[Entry] = field(default_factory=list)  # those of the change itself
+    parts: list[Entry] = field(default_factory=list)
+    earlier: Mapping[str, Any] | None = None  # the subscription as the event before showed it
+
+    @property
+    def steps(self) -> list[Entry]:
+        found = {self.lead, *self.events, *self.parts}
+        return sorted(found, key=lambda step: step.position, reverse=True)
+
+    @property
+    def headline(self) -> headlines.Headline:
+        return headlines.of(self.lead, self.events, self.earlier)
+
+    @property
+    def by(self) -> str | None:
+        return headlines.who(self.events[0]) if self.events else None
 
 
-def page_of(tx: Transaction, account: Account, page: int) -> tuple[list[Entry], bool]:
-    """One page of entries, and whether older ones follow."""
+def page_of(tx: Transaction, account: Account, page: int) -> tuple[list[Row], bool]:
+    """One page of rows, and whether older ones follow."""
     end = page * PAGE_SIZE
-
-    def newest(kind: type[R]) -> list[R]:
-        columns = tables.TABLE_OF[kind].c
-        own = columns.subscription_id == account.subscription.id
-        return tx.find(kind, own, order_by=[columns.id.desc()], limit=end + 1)
-
-    plans = {each.id: account.plans[each.plan_id] for each in account.authorizations}
-    entries = [
-        *(_attempt(each, plans[each.authorization_id]) for each in newest(Attempt)),
-        *(_payment(each, plans[each.authorization_id]) for each in newest(Payment)),
-        *map(_event, newest(Event)),
-    ]
-    entries += [_callback(each, entries) for each in newest(Callback)]
-    entries.sort(key=lambda entry: (entry.at, entry.order), reverse=True)
-    return entries[end - PAGE_SIZE : end], len(entries) > end
+    found, is_cut = entries.latest(tx, account, end * EVENTS_PER_ROW)
+    rows = fold(found)[::-1]
+    return rows[end - PAGE_SIZE : end], is_cut or len(rows) > end
 
 
-def _attempt(attempt: Attempt, plan: Plan) -> Entry:
-    title, tone = _ATTEMPTS[attempt.status]
-    if attempt.fault is Fault.OURS:
-        title, tone = "Charge failed on our side", "warn"
-    at, order = attempt.created_at, _order(attempt.id)
-    return Entry("attempt", at, order, title, tone, attempt.reason, plan, attempt.tx_hashes)
+def fold(found: list[Entry]) -> list[Row]:
+    """Both are oldest first. Every entry is a step of exactly one row."""
+    rows = list(_changes([each for each in found if each.topic not in _PARTS]))
+    for wait in list(filter(_is_a_wait, rows)):
+        if charge := _next_charge(wait.lead, rows):
+            charge.parts += wait.steps
+            rows.remove(wait)
+    alone = []
+    for part in (each for each in found if each.topic in _PARTS):
+        if host := _host(part, rows):
+            host.parts.append(part)
+        else:
+            alone.append(Row(part, [part] if part.kind == "event" else []))
+    return sorted(rows + alone, key=lambda row: row.lead.position)
 
 
-def _payment(payment: Payment, plan: Plan) -> Entry:
-    title, note = f"Received {wording.money(payment.amount, plan)}", None
-    if payment.source != "callback":
-        how = "Imported" if payment.source == "import" else "Found by polling"
-        note = f"{how}, and booked at the plan's amount."
-    elif payment.amount < plan.amount and payment.intent_id is None:
-        note = f"Less than the plan's {wording.money(plan.amount, plan)}, so it bought nothing."
-    elif payment.amount != plan.amount:
-        note = f"The plan's price is {wording.money(plan.amount, plan)}."
-    tone: Tone = "good" if payment.amount == plan.amount else "warn"
-    if payment.voided_at:
-        title, tone = f"Voided {wording.money(payment.amount, plan)}", "bad"
-        note = "The gateway reported it, and the chain does not show it."
-    elif payment.chain_check is not ChainCheck.UNCHECKED:
-        note = f"{note or ''} {wording.label(payment.chain_check)} by the chain.".strip()
-        tone = "bad" if payment.chain_check is ChainCheck.CONTRADICTED else tone
-    at, order = payment.created_at, _order(payment.id)
-    return Entry("payment", at, order, title, tone, note, plan, [payment.tx_hash])
+def _changes(found: list[Entry]) -> Iterator[Row]:
+    current = failed = earlier = None
+    for entry in found:
+        if entry.topic == "payment_intent.failed" and failed and failed.lead.closed_at == entry.at:
+            current, failed = failed, None
+        elif not (current and _is_effect(entry, current)):
+            yield (current := Row(entry, earlier=earlier))
+            failed = current if entry.topic == AttemptStatus.FAILED else failed
+        if entry.kind == "event":
+            current.events.append(entry)
+            earlier = entry.event["data"] if entry.topic.startswith("subscription.") else earlier
 
 
-def _event(event: Event) -> Entry:
-    title = wording.label(event.type.replace(".", " "))
-    return Entry("event", event.created_at, _order(event.id), title, body=_indented(event.body))
+def _is_effect(entry: Entry, row: Row) -> bool:
+    if entry.topic not in _EFFECTS or any(each.topic == entry.topic for each in row.events):
+        return False
+    if not row.events:
+        return row.lead.kind == "payment" and entry.topic == "payment.received"
+    cause = row.events[-1]
+    return cause.at == entry.at and cause.event.get("actor") == entry.event.get("actor")
 
 
-def _callback(callback: Callback, others: list[Entry]) -> Entry:
-    """Its ID holds no time, so within its second it goes just after what could have caused it."""
-    summary, at = callback.summary or "", callback.received_at
-    causes = [
-        each.order
-        for each in others
-        if each.at == at
-        and (each.title.endswith(" created") or (each.kind == "attempt" and "charge" in summary))
-    ]
-    order = f"{max(causes, default='')} {callback.id:020}"
-    body = _indented(callback.body.decode(errors="replace"))
-    entry = Entry("callback", at, order, f"Gateway: {summary}", body=body)
-    if callback.status in ("set_aside", "dismissed"):
-        return replace(entry, title="Callback set aside", tone="warn", note=summary)
-    return entry if callback.status == "applied" else replace(entry, note="Not applied yet.")
+def _is_a_wait(row: Row) -> bool:
+    """When a period ends, access is carried on until its renewal has been charged."""
+    return row.headline.title == headlines.ACCESS_PROLONGED and row.by == SCHEDULE.label
 
 
-def _indented(body: str) -> str:
-    try:
-        # Encoding replaces a lone surrogate, which JSON can spell and a page cannot hold.
-        text = json.dumps(json.loads(body), indent=2, ensure_ascii=False)
-        return text.encode(errors="replace").decode()
-    except (ValueError, RecursionError):
-        return body
+def _next_charge(entry: Entry, rows: list[Row]) -> Row | None:
+    charges = (row for row in rows if row.lead.kind in ("payment", "attempt"))
+    return next((row for row in charges if row.lead.position > entry.position), None)
 
 
-def _order(id: str) -> str:
-    """What follows an ID's prefix sorts by the time at which it was made."""
-    return id.partition("_")[2]
+def _host(part: Entry, rows: list[Row]) -> Row | None:
+    if part.topic in _PRELUDES:
+        return _next_charge(part, rows)
+    if part.topic in _PAID:
+        suitable = [row for row in rows if row.lead.kind == "payment"]
+    else:
+        suitable = [row for row in rows if row.lead.topic == _COMPANIONS[part.topic]]
+    said = " ".join([*part.hashes, (part.body or "").lower()])
+    same_hash = [row for row in suitable if any(each and each in said for each in row.lead.hashes)]
+    near = [row for row in suitable if _apart(part, row.lead) <= HOUR]
+    return min(
+        same_hash or near,
+        key=lambda row: (_apart(part, row.lead), row.lead.position < part.position),
+        default=None,
+    )
+
+
+def _apart(one: Entry, other: Entry) -> int:
+    return abs((one.closed_at or one.at) - (other.closed_at or other.at))

@@ -125,7 +125,7 @@ def test_no_page_reads_through_a_table_that_grows_with_the_customers(world, oper
     small = {"plans", "jobs", "endpoints", "batches", "reading_sources"}
     large = tables.metadata.tables.keys() - small
     assert {scan for scan in scans if scan.split()[1] in large} == {
-        "SCAN payments USING INDEX sqlite_autoindex_payments_1",  # the newest few
+        "SCAN payments USING INDEX payments_created",  # the newest few
         "SCAN subscriptions USING COVERING INDEX subscriptions_ending",
     }
 

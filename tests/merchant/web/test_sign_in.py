@@ -25,8 +25,8 @@ def let_time_pass(world, table, seconds):
 def guarded_routes(world, subscription):
     for rule in world.app.url_map.iter_rules():
         if rule.rule.startswith("/admin") and "sign-in" not in rule.rule:
-            action = "archive" if "any(" in rule.rule else "cancel"
-            path = re.sub("<.*action>", action, rule.rule.replace("<id>", subscription["id"]))
+            path = re.sub(r"<any\((\w+).*?>", r"\1", rule.rule.replace("<action>", "cancel"))
+            path = path.replace("<id>", subscription["id"])
             yield from ((method, path) for method in rule.methods & {"GET", "POST"})
 
 

@@ -93,7 +93,7 @@ def test_the_timeline_tells_the_story_in_order_with_explorer_links(world, monkey
     tx_hash = world.history("payments")[0]["tx_hash"]
     assert page.href(f"{tx_hash[:6]}…{tx_hash[-4:]}") == f"https://scan.example/tx/{tx_hash}"
 
-    monkeypatch.setattr(timeline, "PAGE_SIZE", 4)
+    monkeypatch.setattr(timeline, "PAGE_SIZE", 1)
     pages = [operator.subscription(subscription)]
     while pages[-1].href("Older"):
         pages.append(pages[-1].follow("Older"))
@@ -216,7 +216,7 @@ def test_a_new_link_shows_its_qr_code_and_reuses_the_customer(world, operator):
     (made,) = world.get("/subscriptions")["data"]
     opened = world.app.test_client().get(page.href("Open"))
     assert (opened.location, made["auto_renew"]) == (made["payment_url"], False)
-    assert views.qr_code(made["payment_url"])[-60:] in page.response.text
+    assert views.qr_code(page.href("Open"))[-60:] in page.response.text
     form.press("Create link", email="fir@example.com")
     form.press("Create link", customer_id=made["customer_id"])
     owners = [each["customer_id"] for each in world.get("/subscriptions")["data"]]

@@ -1,0 +1,183 @@
+"""The pages for payments, customers and products, and a subscription's history."""
+
+import csv
+import io
+import re
+
+import pytest
+
+from merchant.web.admin import payments
+from tests.merchant import stories
+from tests.merchant.world import key_of, on_both_databases
+
+
+def payers(page):
+    return [each["label"] for each in page.links if "/admin/subscriptions/" in each["href"]]
+
+
+def headlines(page):
+    return re.findall(r"<summary>\s*<strong>(.*?)</strong>", page.response.text)
+
+
+def join(world, name, plan=None):
+    customer = world.post("/customers", name=name, email=f"{name.lower()}@example.com")
+    return world.active(plan, customer_id=customer["id"])
+
+
+def test_the_bare_address_leads_to_the_dashboard(operator, customer):
+    assert operator.open("/").response.request.path == "/admin"
+    assert "Sign in" in customer.open("/").labels
+
+
+def test_empty_lists_say_so(operator):
+    for name in ("payments", "customers", "products"):
+        assert f"No {name} yet" in operator.open("/admin").follow(name.title()).text
+
+
+@on_both_databases
+def test_payments_are_filtered_and_exported_alike(world, operator):
+    monthly = world.plan()
+    join(world, "Fir", monthly)
+    world.wait(days=1, seconds=86_399)
+    join(world, "Fig", monthly)
+    world.wait(seconds=1)
+    join(world, "Elm", world.plan(chain_id=136, chain_family="tvm"))
+    for filters, names in [
+        ({"plan_id": ""}, ["Elm", "Fig", "Fir"]),
+        ({"since": "2027-01-16", "through": "2027-01-16"}, ["Fig"]),
+        ({"since": "2027-01-17"}, ["Elm"]),
+        ({"customer": " FIR@example.com"}, ["Fir"]),
+        ({"customer": "el"}, ["Elm"]),
+        ({"plan_id": monthly["id"]}, ["Fig", "Fir"]),
+        ({"chain_id": "136"}, ["Elm"]),
+    ]:
+        page = operator.open("/admin/payments", **filters)
+        assert payers(page) == names, filters
+        export = operator.client.get(page.href("Export CSV"))
+        assert len(list(csv.DictReader(io.StringIO(export.text)))) == len(names), filters
+    assert "Nothing matches" in operator.open("/admin/payments", since="2028-01-01").text
+
+
+@pytest.mark.parametrize(
+    ("filters", "message"),
+    [
+        ({"since": "soon"}, "First day: must be a date such as 2027-01-31."),
+        ({"since": "2027-02-01", "through": "2027-01-01"}, "Last day: must not be before"),
+        ({"customer": "fi"}, "Customer: several customers match"),
+        ({"customer": "%"}, "Customer: no customer has this"),
+        ({"chain_id": "x"}, "Chain ID: must be"),
+    ],
+)
+def test_a_bad_filter_is_named_and_exports_nothing(world, operator, filters, message):
+    for name in ("Fir", "Fig"):
+        world.post("/customers", name=name)
+    page = operator.open("/admin/payments", **filters)
+    assert (page.status, message in page.text) == (400, True)
+    assert operator.open("/admin/payments.csv", **filters).status == 400
+
+
+def test_payments_page_both_ways_and_keep_their_filter(world, operator, monkeypatch):
+    monkeypatch.setattr(payments, "PAGE_SIZE", 2)
+    plan = world.plan()
+    join(world, "Other")
+    for name in "ABC":
+        join(world, name, plan)
+    first = operator.open("/admin/payments", plan_id=plan["id"])
+    last = first.follow("Older")
+    assert list(map(payers, (first, last, last.follow("Newer")))) == [["C", "B"], ["A"], ["C", "B"]]
+    assert (first.href("Newer"), last.href("Older")) == (None, None)
+
+
+@on_both_databases
+def test_a_customer_is_found_shown_and_edited(world, operator):
+    subscription = join(world, "Fir")
+    world.post("/customers", name="Elm", external_id="taken")
+    path = f"/customers/{subscription['customer_id']}"
+    before = world.call("PATCH", path, {"phone": "1", "metadata": {"é": [2**70, None]}})
+    assert operator.open("/admin/customers", q="el").href("Elm")
+    found = operator.open("/admin/customers", q=subscription["authorization"]["wallet"])
+    assert found.href("Elm") is None
+    page = found.follow("Fir")
+    assert "Pro 29.99 USDT per month Active" in page.section("subscriptions")
+    assert "15 Jan to 15 Feb 2027 29.99 USDT" in page.section("payments")
+
+    page.press("Save")
+    assert world.get(path) == before
+    for field, text, message in [
+        ("external_id", "taken", "Another customer has this"),
+        ("email", "fir", "Email: must be an address"),
+        ("metadata", "seats: 5", "Metadata: must be a JSON object"),
+        ("metadata", "[" * 5000, "Metadata: must be a JSON object"),
+    ]:
+        refused = page.press("Save", name="Typed", **{field: text})
+        assert message in refused.text
+        assert 'value="Typed"' in refused.response.text
+    assert world.get(path) == before
+    page.press("Save", email="new@example.com", phone="", metadata="")
+    assert world.get(path) == before | {"email": "new@example.com", "phone": None, "metadata": {}}
+    assert "Your subscriptions" in page.press("Portal link").follow("Open").text
+    archived = page.press("Archive")
+    assert world.get(path)["archived"]
+    archived.press("Restore")
+    assert not world.get(path)["archived"]
+
+
+def test_a_customer_is_created(world, operator):
+    form = operator.open("/admin/customers").follow("New customer")
+    assert form.press("Create customer", email="fir").status == 400
+    assert "The customer is created" in form.press("Create customer", name="Fir").text
+    assert [each["name"] for each in world.get("/customers")["data"]] == ["Fir"]
+
+
+def test_a_product_is_created_given_a_plan_put_on_sale_and_archived(world, operator):
+    form = operator.open("/admin/products").follow("New product")
+    assert "Name: is required" in form.press("Create product").text
+    page = form.press("Create product", name="Reports", description="One\r\nTwo")
+    (made,) = world.get("/products")["data"]
+    assert (made["description"], made["for_sale"]) == ("One\nTwo", False)
+    typed = {"gateway_plan_id": "7", "chain_id": "139", "amount": "9", "decimals": "6"}
+    page.follow("Add a plan").press("Create plan", name="Team", **typed)
+    page = page.press("Save", for_sale="yes", customer_can_change_plan="yes")
+    assert "Team 9.00 USDT per month" in page.section("plans")
+    assert f"/buy/{made['id']}" in page.response.text
+    changed = {"for_sale": True, "customer_can_change_plan": True, "archived": True}
+    page.press("Archive")
+    assert world.get(f"/products/{made['id']}") == made | changed
+
+
+def test_four_payments_make_four_rows(world, operator):
+    subscription = world.active()
+    for month in ("02", "03", "04"):
+        world.go_to(f"2027-{month}-13")
+        world.go_to(f"2027-{month}-15")
+        world.collect()
+    page = operator.subscription(subscription)
+    assert headlines(page) == [*["Paid 29.99 USDT"] * 4, "Approved with a wallet", "Created"]
+    assert page.section("payments").count("29.99 USDT") == 4
+    assert page.response.text.index('id="payments"') < page.response.text.index('id="timeline"')
+    for event in world.history("events", subscription):
+        assert page.section("timeline").count(event["id"]) == 1
+
+
+def test_the_timeline_says_what_happened_and_who_did_it(world, operator):
+    subscription = stories.past_due(world)
+    world.wait(days=1)
+    world.collect({key_of(subscription): stories.DRY})
+    world.act(subscription, "retry")
+    world.collect()
+    world.call("PATCH", f"/subscriptions/{subscription['id']}", {"cancel_at": "2028-01-01T00:00Z"})
+    page = operator.subscription(subscription).press("Cancel subscription", immediately="yes")
+    assert headlines(page)[:5] == [
+        *("Cancelled", "Cancellation date changed", "Paid 29.99 USDT"),
+        *("Charge failed", "Charge failed"),
+    ]
+    for row in ("Cancelled Shared password", "date changed API token", "29.99 USDT Gateway"):
+        assert f"{row} ·" in page.section("timeline")
+
+
+def test_only_a_page_with_a_link_to_copy_may_run_the_one_script(world, operator):
+    def policy(subscription):
+        return operator.subscription(subscription).response.headers["Content-Security-Policy"]
+
+    assert re.search(r"; script-src 'sha256-[\w+/=]+'$", policy(world.link()))
+    assert "script" not in policy(world.active())
