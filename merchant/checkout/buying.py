@@ -6,9 +6,10 @@ So a purchase never joins a customer who exists: it gets a customer of its own.
 from dataclasses import replace
 from typing import NamedTuple
 
-from merchant import catalog, gateway_links, subscribing
+from merchant import catalog, gateway_links, inputs, subscribing
+from merchant.checkout import shelf
 from merchant.context import Context
-from merchant.rules import actions, checkouts, duplicates
+from merchant.rules import access, actions, checkouts, duplicates, states
 from merchant.rules.account import Account
 from merchant.rules.errors import NotAllowed
 from merchant.rules.ids import new_id
@@ -69,6 +70,36 @@ def start(context: Context, plan: Plan, email: str, reference: str | None) -> Au
         actions.begin(draft)
         accounts.insert(tx, [draft])
     return link
+
+
+def can_repeat(tx: Transaction, ended: Account) -> bool:
+    """Whether the portal offers its plan again: it is over, and anyone could buy that plan."""
+    if ended.subscription.status in states.LIVE or access.access_of(ended).granted:
+        return False
+    product = shelf.for_sale(tx, ended.plan.product_id)
+    if not product or tx.require(Customer, ended.subscription.customer_id).archived:
+        return False
+    is_offered = any(plan.id == ended.plan.id for plan in shelf.plans_of(tx, product))
+    others = ended.surroundings.siblings(ended.subscription, ended.plan)
+    is_replaced = any(each.status in states.LIVE for each in others) or checkouts.has_rival(ended)
+    return is_offered and not is_replaced
+
+
+def repeat(context: Context, ended: Account) -> Authorization:
+    """A portal link proves who is asking, so this subscription is the same customer's."""
+    with context.database.read() as tx:
+        if not can_repeat(tx, accounts.read(tx, ended.subscription.id, ended.now)):
+            raise NotAllowed("invalid_state", "this subscription cannot be started again here")
+    old = ended.subscription
+    new = inputs.NewSubscription(
+        plan_id=old.plan_id,
+        customer_id=old.customer_id,
+        metadata=old.metadata,
+        if_subscribed="refuse",
+    )
+    draft = subscribing.draft_subscription(context, new)
+    with context.database.write() as tx:
+        return subscribing.store_subscription(tx, draft).account.authorization
 
 
 def _join(

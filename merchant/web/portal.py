@@ -7,7 +7,7 @@ from flask import Blueprint, Response, g, make_response, redirect, render_templa
 from flask.typing import ResponseReturnValue
 
 from merchant import inputs, links, subscribing
-from merchant.checkout import shelf
+from merchant.checkout import buying, shelf
 from merchant.context import Context
 from merchant.rules import actions, changes, checkouts, endings, offers, states, switching
 from merchant.rules.account import Account
@@ -85,7 +85,7 @@ def blueprint(context: Context) -> Blueprint:
         groups = shelf.across_networks(choices)
         return render_template("portal/plans.html", token=token, account=account, groups=groups)
 
-    @portal.post(f"/<id>/<any({', '.join(CHANGES)}, wallet, plan, revoke):action>")
+    @portal.post(f"/<id>/<any({', '.join(CHANGES)}, wallet, plan, again, revoke):action>")
     def act(token: str, id: str, action: str) -> ResponseReturnValue:
         account = _own_account(context, token, id)
         try:
@@ -109,8 +109,8 @@ def _home(context: Context, token: str, problem: forms.Problem | None = None) ->
         own = accounts.of_customer(tx, customer.id, now)[::-1]
         live = [each for each in own if each.subscription.status in states.LIVE]
         can_change_plan = {each.subscription.id for each in live if _choices(tx, each)}
-        ended = {each.plan.product_id for each in own} - {each.plan.product_id for each in live}
-        can_buy_again = {id for id in ended if shelf.for_sale(tx, id)}
+        newest = {each.plan.product_key: each for each in reversed(own)}.values()
+        can_buy_again = {each.subscription.id for each in newest if buying.can_repeat(tx, each)}
         theirs = sa.select(subscriptions.c.id).where(subscriptions.c.customer_id == customer.id)
         where: list[Condition] = [payments.c.subscription_id.in_(theirs)]
         if before := request.args.get("before"):
@@ -167,6 +167,9 @@ def _leave_for_gateway(context: Context, token: str, account: Account, action: s
     if action == "revoke":
         options = forms.read(inputs.UnsubscribeOptions, {"authorization_id": str})
         url = subscribing.unsubscribe_link(context, account, options).url
+    elif action == "again":
+        leaving.count_link(context, account)
+        url = buying.repeat(context, account).link_url or ""
     elif action == "plan":
         plan = _chosen_plan(context, account)
         url = leaving.url_to_approve(context, account, plan, switching.way(account, plan))

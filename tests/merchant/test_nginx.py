@@ -7,6 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 import requests
+from flask import request
 
 from paycycle.serving import Server
 from sandbox.processes import Child, free_port, listening
@@ -88,6 +89,14 @@ def test_callbacks_pass_with_their_signature_and_the_private_routes_do_not(world
     assert f"POST {path}" in proxy.logs()
 
 
+def test_the_checkout_is_public_and_learns_the_visitor_s_address(world, proxy):
+    seen = []
+    world.app.before_request(lambda: seen.append(request.headers.get("X-Forwarded-For")))
+    product = world.post("/products", name="Notes", for_sale=True)
+    page = proxy.request("GET", f"/buy/{product['id']}", headers={"X-Forwarded-For": "192.0.2.7"})
+    assert (page.status_code, seen[-1]) == (200, "192.0.2.7, 127.0.0.1")
+
+
 def test_a_customer_s_link_reaches_no_log_whether_or_not_the_merchant_runs(world, proxy, serving):
     customer = world.active()["customer_id"]
     link = world.post(f"/customers/{customer}/portal_link")["url"].removeprefix("http://localhost")
@@ -98,7 +107,7 @@ def test_a_customer_s_link_reaches_no_log_whether_or_not_the_merchant_runs(world
     assert proxy.request("POST", link, data=bytes(100_000)).status_code >= 400
 
     serving.close()
-    for page in ("portal", "subscribed", "unsubscribed", "Portal"):
+    for page in ("portal", "subscribed", "unsubscribed", "pay", "Portal"):
         assert proxy.request("GET", f"/{page}/{token}").status_code == 502
     assert proxy.request("POST", "/callbacks/payprotocol").status_code == 502
 

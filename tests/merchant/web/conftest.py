@@ -3,6 +3,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.merchant.web.shopfront import Shopfront
 from tests.merchant.web.visitor import Visitor
 from tests.tools import require
 
@@ -25,6 +26,11 @@ def operator(world):
 @pytest.fixture
 def customer(world):
     return Visitor(world.app)
+
+
+@pytest.fixture
+def shop(world):
+    return Shopfront(world)
 
 
 @pytest.fixture(scope="module")

@@ -44,7 +44,7 @@ class Page(HTMLParser):
             self._open = self._sections.setdefault(attributes.get("id"), [])
         elif tag == "form":
             self._form = {"action": attributes["action"], "values": {}}
-        elif tag == "input" and name and attributes.get("type") != "checkbox":
+        elif tag == "input" and name and _is_sent(attributes):
             self._form["values"][name] = value
         elif tag == "select":
             self._select = name
@@ -78,6 +78,11 @@ class Page(HTMLParser):
             self._clickable["label"] += data
         if self._textarea:
             self._form["values"][self._textarea] += data
+
+
+def _is_sent(field):
+    kind = field.get("type")
+    return kind != "checkbox" and (kind != "radio" or "checked" in field)
 
 
 class Visitor:
