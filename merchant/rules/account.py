@@ -186,9 +186,9 @@ class Account:
 
         Of the checkout's links, each is good for its own plan until any other link is approved.
         """
-        is_chosen = authorization.approved_at and authorization is self.authorization
+        is_chosen = authorization.approved_at and authorization.id == self.authorization.id
         if authorization.from_checkout and not is_chosen:
-            others = (each for each in self.authorizations if each is not authorization)
+            others = (each for each in self.authorizations if each.id != authorization.id)
             is_late = any(each.approved_at for each in others)
             return is_late or self.plans[authorization.plan_id].retired
         if authorization.plan_id == self.subscription.plan_id:

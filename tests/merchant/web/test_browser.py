@@ -93,7 +93,7 @@ def test_a_customer_subscribes_recovers_cancels_and_revokes_by_keyboard(page):
         page.goto(detail)
         press(page, "Portal link")
         press(page, "Open")
-        expect(page.get_by_text("Add funds to your wallet")).to_be_visible()
+        expect(page.get_by_text("Add 29.99 USDT on")).to_be_visible()
         press(page, "Retry payment")
         wait_until(lambda: shop.list_all("/subscriptions", status="active"))
 

@@ -118,7 +118,11 @@ def test_only_the_buyer_s_browser_gets_the_portal_and_only_once_approved(world, 
     page = shop.return_url(shop.subscriptions()[0])
     assert "/portal/" not in customer.open(page).response.text
     shop.approve(order)
-    assert customer.open(page).href("Manage your subscription")
+    world.collect()
+    returned = customer.open(page)
+    assert "You are subscribed" in returned.text
+    assert returned.href("Manage your subscription")
+    assert "This approval is not in use" in stranger.open(strangers_page).text
     for url in (page, strangers_page):
         assert "/portal/" not in stranger.open(url).response.text
 
