@@ -116,8 +116,8 @@ def test_the_operators_actions_work_by_keyboard(world, site, page):
         "Name": "Team",
         "Gateway plan ID": "7",
         "Amount": "99",
-        "Chain ID": "139",
-        "Decimals": "6",
+        "Chain": "Ethereum",
+        "Currency": "USDT",
     }
     for label, text in plan.items():
         type_in(page, label, text)
@@ -151,7 +151,10 @@ def test_the_operators_actions_work_by_keyboard(world, site, page):
 
 def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(world, site, page):
     fields = {"name": MARKUP, "metadata": {MARKUP: MARKUP, "nested": [MARKUP]}}
-    product = world.post("/products", **fields)
+    world.restart(MERCHANT_NAME=MARKUP)
+    selling = {"description": MARKUP, "for_sale": True, "customer_can_change_plan": True}
+    product = world.post("/products", **fields, **selling)
+    other = world.plan(name=MARKUP, product_id=product["id"])
     plan = world.plan(**fields, currency=MARKUP[:32], features=[MARKUP], product_id=product["id"])
     payer = world.post("/customers", **fields, external_id=MARKUP, email="<i/id=injected>@x")
     subscription = world.active(plan, customer_id=payer["id"], metadata=fields["metadata"])
@@ -162,7 +165,9 @@ def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(world, site, pag
     returned = links.approved_url(world.context.settings, authorization, world.clock.now())
     paths = ["", "/attention", "/plans", f"/plans/{plan['id']}", "/new-link", "/subscriptions"]
     paths += [f"/subscriptions?q={MARKUP}", f"/subscriptions/{subscription['id']}"]
-    urls = [portal, f"{portal}/{subscription['id']}/cancel", returned]
+    urls = [portal, returned, f"{site}/buy/{product['id']}?reference={MARKUP}"]
+    for path in ("cancel", "plans", f"plans?plan_id={other['id']}"):
+        urls.append(f"{portal}/{subscription['id']}/{path}")
     sign_in(page, site, API_TOKEN)
     page.set_viewport_size({"width": 360, "height": 740})
     for url in urls + [f"{site}/admin{path}" for path in paths]:
