@@ -15,6 +15,8 @@ PORTAL_SECONDS = HOUR
 LASTING_SECONDS = 7 * DAY
 MAILED_SECONDS = 14 * DAY
 RETURN_SECONDS = 30 * DAY
+# Under the portal's path, which proxies already pass on and keep out of their logs.
+LASTING_PAGE = "portal/pay"
 
 
 class BadLink(Exception):
@@ -51,7 +53,7 @@ def lasting_link(
 ) -> Link:
     """Leads to the gateway with the terms of this authorization, after its own link has expired."""
     subject = _subject(Pass(authorization_id, customer.link_version, None))
-    return signed_link(settings, "pay", subject, expires_at)
+    return signed_link(settings, LASTING_PAGE, subject, expires_at)
 
 
 def read_pass(settings: Settings, page: str, token: str, now: int) -> Pass:

@@ -22,7 +22,7 @@ def link_for(settings: Settings, account: Account, customer: Customer) -> Link |
 def read(context: Context, token: str) -> tuple[Account, Authorization]:
     """The subscription, and the authorization whose terms the link offers."""
     now = context.clock.now()
-    given = links.read_pass(context.settings, "pay", token, now)
+    given = links.read_pass(context.settings, links.LASTING_PAGE, token, now)
     with context.database.read() as tx:
         offer = tx.get(Authorization, given.id)
         if offer is None:

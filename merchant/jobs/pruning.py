@@ -1,4 +1,4 @@
-"""Deleting what is only useful for a while. Payments, intents, attempts and events are kept."""
+"""Deleting what is only useful for a while. Whatever concerns a payment is kept."""
 
 import time
 from collections.abc import Sequence

@@ -14,7 +14,7 @@ from merchant.webhooks import origin
 HIDDEN = "[hidden]"
 LINK_FIELDS = frozenset({"payment_url", "unsubscribe_url", "portal_url", "qr_code"})
 # Our pages whose address is a credential with which something can be changed.
-ACTING_PAGES = ("portal", "subscribed", "unsubscribed", "pay")
+ACTING_PAGES = ("portal", "subscribed", "unsubscribed")
 
 _REST_OF_URL = r"""[^\s"'<>\\]+"""
 _QR_CODE = re.compile(r'data:image/svg\+xml[^"]*')

@@ -6,7 +6,7 @@ from flask import Blueprint, abort, g, make_response, redirect, render_template,
 from flask.typing import ResponseReturnValue
 from pydantic import AfterValidator
 
-from merchant import addresses, inputs
+from merchant import addresses, inputs, links
 from merchant.api import parsing
 from merchant.checkout import buying, lasting, shelf
 from merchant.context import Context
@@ -46,7 +46,7 @@ def blueprint(context: Context) -> Blueprint:
             problem = forms.problem_of(error, for_customer=True)
             return _form(product, plans, problem), problem.status
 
-    @checkout.get("/pay/<token>")
+    @checkout.get(f"/{links.LASTING_PAGE}/<token>")
     def pay(token: str) -> ResponseReturnValue:
         account, offer = lasting.read(context, token)
         plan = account.plans[offer.plan_id]

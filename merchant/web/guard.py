@@ -14,7 +14,7 @@ from merchant.storage import acting, activity
 
 # A route is served only if the first segment of its path is in one of these three.
 STAFF = ("admin", "v1")  # a session or a bearer token, and then `permissions.require`
-CUSTOMER_PAGES = ("portal", "subscribed", "unsubscribed", "buy", "pay", "receipt", "receipts")
+CUSTOMER_PAGES = ("portal", "subscribed", "unsubscribed", "buy", "receipt", "receipts")
 OPEN = ("", "assets", "callbacks", "healthz", "metrics", "openapi.json")  # or checked by the route
 
 

@@ -107,7 +107,7 @@ def test_a_customer_s_link_reaches_no_log_whether_or_not_the_merchant_runs(world
     assert proxy.request("POST", link, data=bytes(100_000)).status_code >= 400
 
     serving.close()
-    for page in ("portal", "subscribed", "unsubscribed", "pay", "Portal"):
+    for page in ("portal", "subscribed", "unsubscribed", "portal/pay", "Portal"):
         assert proxy.request("GET", f"/{page}/{token}").status_code == 502
     assert proxy.request("POST", "/callbacks/payprotocol").status_code == 502
 

@@ -25,7 +25,7 @@ def test_every_page_names_the_seller_and_leads_back_to_the_shop(world, shop):
     visitor, portal = Visitor(world.app), portal_url(world, subscription)
     own = f"{portal}/{subscription['id']}"
     urls = [shop.url, portal, f"{own}/cancel", f"{own}/plans", f"{own}/plans?plan_id={team['id']}"]
-    urls += [shop.return_url(subscription), "/portal", "/portal/x", "/pay/x", "/buy/x", "/buy"]
+    urls += [shop.return_url(subscription), "/portal", "/portal/pay/x", "/buy/x", "/buy"]
     for page in [*map(visitor.open, urls), shop.order()]:
         assert "Ash & <Elm>" in page.text
         assert page.href("Back to the shop") == "https://shop.example/"
