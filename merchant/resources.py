@@ -439,6 +439,12 @@ class Event(Resource):
     data: dict[str, Any] = Field(description="The object that the type names, after the change")
 
 
+class EarlierEvent(Event):
+    """An event from before actors were recorded. Its `data` lacks the fields added since."""
+
+    actor: None = Field(None, description="Always null, which tells it from a typed event")
+
+
 class WebhookEndpoint(Resource):
     id: str = Field(description="Unique, and never changes")
     url: str = Field(description="Where events are posted")

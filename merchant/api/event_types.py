@@ -71,5 +71,6 @@ def _model(name: str) -> type[resources.Event]:
         __base__=resources.Event,
         __doc__=_WHEN.get(name),
         type=(str, Field(description="What happened", json_schema_extra=only)),
+        actor=(resources.Actor, Field(description="Who made the change")),
         data=(data, Field(description="The object as it stood after the change")),
     )

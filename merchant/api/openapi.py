@@ -1,6 +1,7 @@
 """The OpenAPI 3.1 document, generated from the models that validate requests and shape replies."""
 
 import inspect
+import json
 import re
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -11,7 +12,7 @@ from pydantic.json_schema import JsonSchemaMode, models_json_schema
 
 from merchant.api import event_types, idempotency, parsing
 from merchant.api.routing import Route, Router
-from merchant.resources import Error, Event
+from merchant.resources import EarlierEvent, Error, Event, List
 
 Schema = dict[str, Any]
 Refs = dict[tuple[Any, JsonSchemaMode], Schema]
@@ -40,6 +41,7 @@ def document(routers: Sequence[Router]) -> Schema:
     models: list[tuple[type[BaseModel], JsonSchemaMode]] = [
         (Error, "serialization"),
         (Event, "serialization"),
+        (EarlierEvent, "serialization"),
     ]
     models += [(model, "serialization") for model in event_types.models().values()]
     for _, route in routes:
@@ -47,13 +49,20 @@ def document(routers: Sequence[Router]) -> Schema:
         if body := route.models.get("body"):
             models.append((body, "validation"))
     refs, definitions = models_json_schema(models, ref_template="#/components/schemas/{model}")
-    definitions["$defs"]["Event"] = _any_event(refs)
+    schemas, typed_event = definitions["$defs"], refs[Event, "serialization"]
+    schemas["Event"] = _any_event(refs)
+    # The feed keeps events as they were sent, so it also has those that lack today's fields.
+    in_feed = {"anyOf": [typed_event, refs[EarlierEvent, "serialization"]]}
+    refs[Event, "serialization"] = in_feed
+    schemas[_name(refs[List[Event], "serialization"])]["properties"]["data"]["items"] = in_feed
     paths: dict[str, Schema] = {}
     for tag, route in routes:
         paths.setdefault(route.path, {})[route.method.lower()] = _operation(tag, route, refs)
+        if body := route.models.get("body"):
+            _put_defaults_in_words(schemas[_name(refs[body, "validation"])], route)
     event = {
         "summary": "An event, signed to the Standard Webhooks spec",
-        "requestBody": _json(refs[Event, "serialization"]),
+        "requestBody": _json(typed_event),
         "responses": {"2XX": {"description": "Received. Anything else is retried."}},
     }
     return {
@@ -63,10 +72,22 @@ def document(routers: Sequence[Router]) -> Schema:
         "paths": paths,
         "webhooks": {"event": {"post": event}},
         "components": {
-            "schemas": definitions["$defs"],
+            "schemas": schemas,
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
+
+
+def _name(ref: Schema) -> str:
+    return str(ref["$ref"]).rpartition("/")[2]
+
+
+def _put_defaults_in_words(schema: Schema, route: Route) -> None:
+    """A generated client sends every `default`, which would reset what a PATCH leaves out."""
+    for field in schema["properties"].values():
+        default = field.pop("default", None)
+        if default is not None and route.method != "PATCH":
+            field["description"] += f". The default is `{json.dumps(default)}`"
 
 
 def _any_event(refs: Refs) -> Schema:
@@ -74,7 +95,7 @@ def _any_event(refs: Refs) -> Schema:
     return {
         "title": "Event",
         "description": "Something that happened. Its `type` decides what its `data` holds.",
-        "anyOf": list(typed.values()),
+        "oneOf": list(typed.values()),
         "discriminator": {
             "propertyName": "type",
             "mapping": {name: schema["$ref"] for name, schema in typed.items()},
@@ -122,7 +143,7 @@ def _parameters(route: Route) -> list[Schema]:
             plain = field.get("anyOf", [field])[0]
             plain = plain.get("anyOf", [plain])[0]
             if "$ref" in plain:
-                plain = schema["$defs"][plain["$ref"].rpartition("/")[2]]
+                plain = schema["$defs"][_name(plain)]
             described = {"description": field["description"]} if "description" in field else {}
             parameters.append({"name": name, "in": "query", **described, "schema": plain})
     return [*parameters, _IDEMPOTENCY_KEY] if route.method == "POST" else parameters

@@ -1,4 +1,4 @@
-"""Any mix of API calls, callbacks, list rows and time keeps promises 1, 2, 3 and 6.
+"""Any mix of API calls, callbacks, list rows and time keeps promises 1, 2, 3, 6 and 9.
 
 The stub gateway calls every approved row chargeable and the stub chain charges whatever it is
 sent, so the merchant's own guards are all there is.
@@ -21,10 +21,11 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from merchant.rules.records import Attempt, Intent, Payment, Status, Subscription
-from tests.merchant import stubs
+from merchant.rules.calendar import iso
+from merchant.rules.records import Attempt, Intent, Payment, Refund, Status, Subscription
+from tests.merchant import schemas, stubs
 from tests.merchant.stubs import DAY
-from tests.merchant.world import World, key_of
+from tests.merchant.world import World, at, key_of
 
 DRY = "insufficient balance"
 STOPPED = (Status.CANCELLED, Status.PAUSED, Status.EXPIRED)
@@ -47,6 +48,7 @@ class Lifecycle(RuleBasedStateMachine):
         self.revealed = set()  # the hashes of charges that the merchant has been shown
         self.was_dry = False
         self.attempts_at_stop = None
+        self.gifts = []  # of each: how many attempts came before, the authorization, its end
         self.world.gateway.intercept = self._note_rows_shown
 
     def _note_rows_shown(self, request, answer):
@@ -62,12 +64,16 @@ class Lifecycle(RuleBasedStateMachine):
         activate_on=st.sampled_from(["payment", "approval"]),
         unit=st.sampled_from(["month", "week"]),
         paid=st.booleans(),
+        free_for=st.sampled_from([None, 10 * DAY, 100 * DAY]),
     )
-    def subscribe(self, trial, activate_on, unit, paid):
+    def subscribe(self, trial, activate_on, unit, paid, free_for):
         terms = {"trial_days": trial, "activate_on": activate_on, "interval_unit": unit}
         self.plans = [self.world.plan(gateway_plan_id=id, **terms) for id in (7, 8)]
         self.subscription = self.world.link(self.plans[0])
         self.mail.append(self.world.gateway.approve(key_of(self.subscription)))
+        self.free_until = free_for and self.world.clock.now() + free_for
+        end = {"cancel_at": iso(self.free_until)} if free_for else {}
+        self.complimentary = self.world.link(self.plans[0], complimentary=True, **end)
         if paid:
             self.deliver(0)
             self.bill("answers")
@@ -80,6 +86,45 @@ class Lifecycle(RuleBasedStateMachine):
             "POST", f"/subscriptions/{self.subscription['id']}/{name}", body
         )
         assert response.status_code in (200, 409)
+
+    @rule(days=st.sampled_from([1, 10, 45]))
+    def give_free_days(self, days):
+        before, now = self.world.read(self.subscription), self.world.clock.now()
+        path = f"/subscriptions/{self.subscription['id']}/extend"
+        response = self.world.request("POST", path, {"days": days})
+        assert response.status_code in (200, 409)
+        if response.status_code == 200:
+            end = max(at(before["paid_through"] or iso(0)), now) + days * DAY
+            assert response.json["access"]["granted"]
+            assert response.json["paid_through"] == iso(end)
+            assert response.json["next_payment_at"] in (None, iso(end))
+            self.gifts.append((len(self.records(Attempt)), self.stored.authorization_id, end))
+            self.reached["gifts"] += 1
+
+    @precondition(lambda self: self.records(Payment))
+    @rule(
+        pick=st.integers(0, 9),
+        amount=st.sampled_from(["10", "19.99", "29.99"]),
+        end_access=st.sampled_from([False, False, False, True]),
+    )
+    def refund(self, pick, amount, end_access):
+        payments = self.records(Payment)
+        path = f"/payments/{payments[pick % len(payments)].id}/refunds"
+        response = self.world.request("POST", path, {"amount": amount, "end_access": end_access})
+        assert response.status_code in (201, 409)
+        if response.status_code == 201:
+            assert not (end_access and self.world.entitlements(self.subscription)["has_access"])
+            self.reached["refunds"] += 1
+
+    @rule(action=st.sampled_from([*ACTIONS, ("extend", {"days": 10}), ("payment_link", {})]))
+    def act_on_the_complimentary_one(self, action):
+        (name, body), now = action, self.world.clock.now()
+        path = f"/subscriptions/{self.complimentary['id']}/{name}"
+        is_running = self.free_until is None or now < self.free_until
+        works = name == "cancel" or (name == "extend" and is_running and self.free_until)
+        assert self.world.request("POST", path, body).status_code == (200 if works else 409)
+        if works and is_running:
+            self.free_until = now if name == "cancel" else self.free_until + 10 * DAY
 
     @rule(plan=st.integers(0, 2), change=st.sampled_from(CHANGES))
     def change_plan_or_wallet(self, plan, change):
@@ -179,7 +224,29 @@ class Lifecycle(RuleBasedStateMachine):
         assert {f"0x{payment.tx_hash}" for payment in payments} <= self.revealed
         paid = {intent.id for intent in self.records(Intent) if intent.status == "succeeded"}
         assert paid == {payment.intent_id for payment in payments}
-        assert payments or self.stored.paid_through is None or self.stored.trial_end
+        is_given = self.stored.trial_end or self.gifts
+        assert payments or self.stored.paid_through is None or is_given
+
+    @invariant()
+    def free_days_are_not_charged_for(self):
+        attempts = self.records(Attempt)
+        for earlier, authorization_id, end in self.gifts:
+            # Only a change of plan, which needs another authorization, may bill sooner.
+            later = [it for it in attempts[earlier:] if it.authorization_id == authorization_id]
+            assert all(attempt.created_at >= end for attempt in later)
+
+    @invariant()
+    def refunds_add_up_and_never_exceed_their_payment(self):
+        refunds = self.records(Refund)
+        for payment in self.records(Payment):
+            total = sum(each.amount for each in refunds if each.payment_id == payment.id)
+            assert total == payment.amount_refunded <= payment.amount
+
+    @invariant()
+    def complimentary_one_gives_access_until_its_end_and_is_never_billed(self):
+        is_running = self.free_until is None or self.world.clock.now() < self.free_until
+        assert self.world.entitlements(self.complimentary)["has_access"] == is_running
+        assert {each.subscription_id for each in self.records(Intent)} <= {self.subscription["id"]}
 
     @invariant()
     def our_faults_start_no_dunning(self):
@@ -193,6 +260,7 @@ class Lifecycle(RuleBasedStateMachine):
         try:
             self.world.run("callbacks", "reconcile")
             assert len(self.records(Payment)) == len(self.world.gateway.charges)
+            schemas.check_events(self.world.history("events"))
             self.reached["renewals"] += len(self.world.gateway.charges) > 2
         finally:
             self.world.close()
@@ -210,4 +278,4 @@ def test_promises_hold_under_any_interleaving(sqlite_template, tmp_path):
     run_state_machine_as_test(
         machine, settings=settings(max_examples=examples, stateful_step_count=30)
     )
-    assert set(+reached) == {*Status, "renewals"}  # the runs were not all trivial
+    assert set(+reached) == {*Status, "renewals", "gifts", "refunds"}  # the runs were not all trivial

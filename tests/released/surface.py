@@ -195,7 +195,7 @@ def _fields(document, schema, name):
         yield f"{name}: {schema['type']}"
     for value in schema.get("enum", ()):
         yield f"{name} = {value}"
-    for each in schema.get("anyOf", ()):
+    for each in schema.get("anyOf") or schema.get("oneOf", ()):
         yield from _fields(document, each, name)
     if "items" in schema:
         yield from _fields(document, schema["items"], f"{name}[]")
