@@ -80,6 +80,7 @@ class Reader:
                     "period_start": start and iso(start),
                     "period_end": end and iso(end),
                     "wallet": wallets[payment.id],
+                    "receipt_number": payment.receipt_number,
                     "refunds": [
                         views.refund(each, plan, customer.id).model_dump(
                             mode="json", include={"id", "amount", "tx_hash", "created_at"}
@@ -92,12 +93,14 @@ class Reader:
         for chunk, customers in self._by_time(Refund):
             payments = self._tx.find_in(Payment, "id", {each.payment_id for each in chunk})
             wallets = _wallets(self._tx, payments)
+            receipts = {each.id: each.receipt_number for each in payments}
             for refund in chunk:
                 plan, customer = self._plans[refund.plan_id], customers[refund.subscription_id]
                 yield {
                     **views.refund(refund, plan, customer.id).model_dump(mode="json"),
                     **self._about(customer, plan),
                     "wallet": wallets[refund.payment_id],
+                    "receipt_number": receipts[refund.payment_id],
                 }
 
     def fees(self) -> Iterator[Row]:
@@ -166,11 +169,11 @@ _PAYMENTS = (
     f"id subscription_id payment_intent_id {_WHO} amount amount_units currency"
     " platform_fee_amount chain_id tx_hash source amount_confirmed created_at chain_check"
     " voided_at period_start period_end wallet network amount_refunded refunds"
-    " signer_fee signer_fee_currency"
+    " signer_fee signer_fee_currency receipt_number"
 )
 _REFUNDS = (
     f"id payment_id subscription_id {_WHO} amount amount_units currency chain_id"
-    " network wallet tx_hash reason chain_check voided_at created_at"
+    " network wallet tx_hash reason chain_check voided_at created_at receipt_number"
 )
 _FEES = "id chain_id network tx_hash signer_fee signer_fee_currency charges payments created_at"
 EXPORTS = {

@@ -278,4 +278,9 @@ def test_promises_hold_under_any_interleaving(sqlite_template, tmp_path):
     run_state_machine_as_test(
         machine, settings=settings(max_examples=examples, stateful_step_count=30)
     )
-    assert set(+reached) == {*Status, "renewals", "gifts", "refunds"}  # the runs were not all trivial
+    assert set(+reached) == {
+        *Status,
+        "renewals",
+        "gifts",
+        "refunds",
+    }  # the runs were not all trivial
