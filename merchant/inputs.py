@@ -377,7 +377,7 @@ class NewRefund(Input):
     tx_hash: TxHash | None = Field(
         None, description="The hash of your transfer, which is then checked against the chain"
     )
-    reason: Text | None = Field(None, description="Your own note. The payer does not see it")
+    reason: Text | None = Field(None, description="Your own note. The customer does not see it")
     end_access: bool = Field(False, description="Also cancel the subscription, and end access now")
 
 

@@ -13,6 +13,7 @@ from pydantic.json_schema import JsonSchemaMode, models_json_schema
 from merchant.api import event_types, idempotency, parsing
 from merchant.api.routing import Route, Router
 from merchant.resources import EarlierEvent, Error, Event, List
+from merchant.staff import permissions
 
 Schema = dict[str, Any]
 Refs = dict[tuple[Any, JsonSchemaMode], Schema]
@@ -105,6 +106,8 @@ def _any_event(refs: Refs) -> Schema:
 
 def _operation(tag: str, route: Route, refs: Refs) -> Schema:
     errors = _ERRORS if route.method == "GET" else _ERRORS | _WRITE_ERRORS
+    if permissions.needed(route.method, route.handler) > permissions.Role.READ:
+        errors = errors | {403: "The key's scope does not allow it"}
     responses = dict.fromkeys(route.statuses, ("Success", route.models["return"]))
     responses |= {status: (text, Error) for status, text in sorted(errors.items())}
     operation: Schema = {

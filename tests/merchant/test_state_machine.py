@@ -250,7 +250,11 @@ class Lifecycle(RuleBasedStateMachine):
 
     @invariant()
     def our_faults_start_no_dunning(self):
-        assert self.was_dry or (self.stored.failed_at is None and self.stored.status != "past_due")
+        stored = self.stored
+        if stored.fault == "unexplained":  # which is allowed once a whole wait has gone by
+            assert self.was_dry or stored.failed_at >= stored.due_at + 14 * DAY
+        else:
+            assert self.was_dry or (stored.failed_at is None and stored.status != "past_due")
 
     @property
     def stored(self):

@@ -90,7 +90,7 @@ def test_complimentary_subscription_needs_no_gateway_and_is_never_billed(world):
     assert world.refusal(subscription, "usage", quantity=1)[0] == 409
 
     world.go_to("2029-01-20")
-    assert world.run() == []
+    assert not world.run()
     shown = world.entitlements(subscription)
     assert (shown["has_access"], shown["until"], shown["features"]) == (True, None, ["pro"])
     assert shown["quota"]["remaining"] == 5
@@ -132,3 +132,10 @@ def test_complimentary_subscription_counts_as_subscribed(world):
         )
         refused = world.request("POST", "/subscriptions", wish | more | {"if_subscribed": "refuse"})
         assert refused.json["error"]["code"] == "already_subscribed"
+
+
+def test_complimentary_subscription_ends_when_its_plan_is_retired(world):
+    given = world.link(complimentary=True)
+    world.post(f"/plans/{given['plan_id']}/retire")
+    world.run("timeline")
+    assert world.events(given)[-2:] == ["subscription.cancelled", "subscription.access_ended"]

@@ -112,7 +112,7 @@ def test_money_that_was_refunded_is_not_credited_to_another_plan_too(world):
 
     def first_charge():
         wish = {"plan_id": other["id"], "pro_rata_credit": True, "preview": True}
-        return world.act(subscription, "items", **wish)["new_billing_start"][:10]
+        return world.act(subscription, "items", **wish)["change"]["first_payment_at"][:10]
 
     assert first_charge() == "2027-02-15"
     half = refund(world, paid(world, subscription), "14.995")
