@@ -63,10 +63,10 @@ class Lifecycle(RuleBasedStateMachine):
         trial=st.sampled_from([0, 0, 5]),
         activate_on=st.sampled_from(["payment", "approval"]),
         unit=st.sampled_from(["month", "week"]),
-        paid=st.booleans(),
+        start=st.sampled_from(["approved", "approved", "paid", "paid", "paused"]),
         free_for=st.sampled_from([None, 10 * DAY, 100 * DAY]),
     )
-    def subscribe(self, trial, activate_on, unit, paid, free_for):
+    def subscribe(self, trial, activate_on, unit, start, free_for):
         terms = {"trial_days": trial, "activate_on": activate_on, "interval_unit": unit}
         self.plans = [self.world.plan(gateway_plan_id=id, **terms) for id in (7, 8)]
         self.subscription = self.world.link(self.plans[0])
@@ -74,10 +74,12 @@ class Lifecycle(RuleBasedStateMachine):
         self.free_until = free_for and self.world.clock.now() + free_for
         end = {"cancel_at": iso(self.free_until)} if free_for else {}
         self.complimentary = self.world.link(self.plans[0], complimentary=True, **end)
-        if paid:
+        if start != "approved":
             self.deliver(0)
             self.bill("answers")
             self.mine(None, delivered=True)
+        if start == "paused":
+            self.call_api(("pause", {}))
 
     @rule(action=st.sampled_from(ACTIONS))
     def call_api(self, action):
@@ -86,6 +88,7 @@ class Lifecycle(RuleBasedStateMachine):
             "POST", f"/subscriptions/{self.subscription['id']}/{name}", body
         )
         assert response.status_code in (200, 409)
+        self._do_the_same_to_the_complimentary_one(name, body)
 
     @rule(days=st.sampled_from([1, 10, 45]))
     def give_free_days(self, days):
@@ -100,6 +103,7 @@ class Lifecycle(RuleBasedStateMachine):
             assert response.json["next_payment_at"] in (None, iso(end))
             self.gifts.append((len(self.records(Attempt)), self.stored.authorization_id, end))
             self.reached["gifts"] += 1
+        self._do_the_same_to_the_complimentary_one("extend", {"days": days})
 
     @precondition(lambda self: self.records(Payment))
     @rule(
@@ -116,15 +120,14 @@ class Lifecycle(RuleBasedStateMachine):
             assert not (end_access and self.world.entitlements(self.subscription)["has_access"])
             self.reached["refunds"] += 1
 
-    @rule(action=st.sampled_from([*ACTIONS, ("extend", {"days": 10}), ("payment_link", {})]))
-    def act_on_the_complimentary_one(self, action):
-        (name, body), now = action, self.world.clock.now()
+    def _do_the_same_to_the_complimentary_one(self, name, body):
+        now = self.world.clock.now()
         path = f"/subscriptions/{self.complimentary['id']}/{name}"
         is_running = self.free_until is None or now < self.free_until
         works = name == "cancel" or (name == "extend" and is_running and self.free_until)
         assert self.world.request("POST", path, body).status_code == (200 if works else 409)
         if works and is_running:
-            self.free_until = now if name == "cancel" else self.free_until + 10 * DAY
+            self.free_until = now if name == "cancel" else self.free_until + body["days"] * DAY
 
     @rule(plan=st.integers(0, 2), change=st.sampled_from(CHANGES))
     def change_plan_or_wallet(self, plan, change):
