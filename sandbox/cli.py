@@ -133,7 +133,7 @@ def up(empty: bool, folder: Path, **options: Any) -> None:
     with (
         running.claim(folder) as url_file,
         TemporaryDirectory(prefix="run-", dir=folder) as files,
-        _stack(folder=Path(files), **options) as stack,
+        _stack(folder=Path(files), mail=not options["gateway_only"], **options) as stack,
     ):
         if with_history:
             label = f"Running the last {history.DAYS} days"
@@ -163,6 +163,7 @@ def _directions(stack: "Stack") -> str:
         "Token": stack.api_token,
         "API": f"{stack.merchant.url}/v1  (send `Authorization: Bearer` and the token)",
         "Sandbox controls": stack.gateway_url,
+        "Mailbox": f"{stack.gateway_url}/mailbox  (what customers are sent)",
         "EVM node": stack.evm.url,
         stack.networks["tvm"].name: stack.networks["tvm"].billing.chain.url,
         "Settings and logs": stack.directory,

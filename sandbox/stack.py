@@ -32,6 +32,7 @@ from sandbox.gateway.dialects import DIALECTS
 from sandbox.gateway.records import Network
 from sandbox.gateway.signing import Credentials
 from sandbox.gateway.watcher import Watcher
+from sandbox.mailbox import Mailbox
 from sandbox.processes import free_port, listening
 from sandbox.service import Service
 from sandbox.softhsm import SoftToken
@@ -60,6 +61,7 @@ class Stack:
     signer_kind: str = "paycycle"
     # Read wallets every two seconds. Beside the vendor's signer, a watch-only `reader` does it.
     watch: bool = False
+    mail: bool = False  # the merchant sends mail to `mailbox`, which the gateway shows at /mailbox
     evm_node: str = "py-evm"  # or "anvil", or a development node's URL
     anvil_flags: Sequence[str] = ()
     confirmations: int = 1
@@ -162,7 +164,10 @@ class Stack:
         dialect = DIALECTS[self.dialect]
         self.gateway = Gateway(self.networks.values(), dialect, credentials, courier, self.clock)
         self.watcher = exits.enter_context(Watcher(self.gateway, poll_seconds=0.1))
-        server = Server(create_app(self.gateway), port=self._port("gateway"))
+        if self.mail:
+            self.mailbox = exits.enter_context(Mailbox())
+        app = create_app(self.gateway, self.mailbox if self.mail else None)
+        server = Server(app, port=self._port("gateway"))
         self.gateway_url = exits.enter_context(server).url
 
     def _start_vendor_signer(self, exits: ExitStack) -> str:
@@ -290,6 +295,7 @@ class Stack:
             "MERCHANT_EXPLORERS": json.dumps(
                 {id: f"{self.gateway_url}/tx/{id}/{{hash}}" for id in CHAIN_IDS.values()}
             ),
+            **(self.mailbox.settings if self.mail else {}),
             **self.merchant_env,
         }
 

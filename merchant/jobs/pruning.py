@@ -10,12 +10,13 @@ from merchant.context import Context
 from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules.calendar import DAY
-from merchant.storage.tables import callbacks, deliveries, idempotency_keys, sign_in_tries
+from merchant.storage.tables import callbacks, deliveries, idempotency_keys, messages, sign_in_tries
 from merchant.storage.transaction import Condition
 
 CALLBACK_DAYS = 90
 DELIVERY_DAYS = 30
 IDEMPOTENCY_DAYS = 1
+MESSAGE_DAYS = 90
 ROWS_PER_TRANSACTION = 2000
 CHECKOUTS_PER_TRANSACTION = 20
 
@@ -27,6 +28,8 @@ def prune(context: Context, turn: Turn) -> None:
         & (callbacks.c.received_at < now - CALLBACK_DAYS * DAY),
         deliveries: deliveries.c.next_attempt_at.is_(None)
         & (deliveries.c.created_at < now - DELIVERY_DAYS * DAY),
+        messages: messages.c.next_try_at.is_(None)
+        & (messages.c.created_at < now - MESSAGE_DAYS * DAY),
         idempotency_keys: idempotency_keys.c.created_at < now - IDEMPOTENCY_DAYS * DAY,
         sign_in_tries: sign_in_tries.c.expires_at < int(time.time()),
     }

@@ -19,9 +19,11 @@ from merchant.jobs.chain_watch import check_against_chain, forecast_fees, watch_
 from merchant.jobs.chains import learn_chains
 from merchant.jobs.clock_watch import ClockWatch
 from merchant.jobs.deliveries import Courier
+from merchant.jobs.mailing import Mailer
 from merchant.jobs.monitor import Monitor
 from merchant.jobs.profile_watch import watch_profile
 from merchant.jobs.pruning import prune
+from merchant.jobs.receipts import issue_receipts
 from merchant.jobs.reconciliation import reconcile
 from merchant.jobs.signer_watch import watch_signer
 from merchant.jobs.tallying import tally
@@ -62,6 +64,7 @@ class Worker:
         self._context = context
         self._stop = stop or threading.Event()
         self._courier = Courier()
+        self._mailer = Mailer()
         self._monitor = Monitor(context, self._stop)
         self._clock_checked = threading.Event()
         every = job_health.intervals(context.settings)
@@ -79,6 +82,8 @@ class Worker:
             Job("profile", watch_profile, every["profile"]),
             Job("chain_check", check_against_chain, every["chain_check"]),
             Job("forecast", forecast_fees, every["forecast"]),
+            Job("receipts", issue_receipts),
+            Job("mail", self._mailer.run),
             Job("webhooks", self._courier.dispatch, needs_the_time=False, noun="delivery"),
             Job("prune", prune, every["prune"]),
             Job("tally", tally, every["tally"]),
@@ -105,6 +110,7 @@ class Worker:
         """Wait for the step that each job has in hand."""
         self._stop.set()
         self._clock_checked.set()
+        self._mailer.interrupt()
         for thread in self._threads:
             thread.join()
         self._courier.join()

@@ -19,6 +19,8 @@ class AlertKind(StrEnum):
     JOB_LATE = "job_late"
     LINK_FAILED = "link_failed"
     LOW_GAS = "low_gas"
+    MAIL_FAILING = "mail_failing"
+    MAIL_REFUSED = "mail_refused"
     NOT_BILLED = "not_billed"
     NOTIFICATION_FAILING = "notification_failing"
     OUTCOME_UNKNOWN = "outcome_unknown"
@@ -76,6 +78,8 @@ TITLES = {
     AlertKind.UNKNOWN_SUBSCRIPTIONS: "The gateway has subscriptions that we do not",
     AlertKind.READER_FAILING: "Wallets cannot be read",
     AlertKind.WEBHOOK_FAILING: "Webhooks are failing",
+    AlertKind.MAIL_FAILING: "Mail to customers is failing",
+    AlertKind.MAIL_REFUSED: "Mail to a customer was refused",
     AlertKind.NOTIFICATION_FAILING: "Alerts are not reaching people",
 }
 
@@ -117,6 +121,12 @@ REMEDIES = {
         " profile. The next link that is made closes this."
     ),
     AlertKind.LOW_GAS: "Send the chain's native coin to the signer's address.",
+    AlertKind.MAIL_FAILING: (
+        "Run `paycycle-merchant doctor`. No message is lost meanwhile, and billing goes on."
+    ),
+    AlertKind.MAIL_REFUSED: (
+        "Read the server's reply on the Mail page, correct the address, and send it again."
+    ),
     AlertKind.NOT_BILLED: (
         "Look one up in the gateway's console, and run `paycycle-merchant doctor`. They are billed"
         " once the cause is gone."

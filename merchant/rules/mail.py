@@ -50,7 +50,8 @@ def occasions(account: Account, stored: Collection[str], wake_at: int | None) ->
     if said.keys() & {"payment_intent.failed", "subscription.past_due"} and _is_declined(account):
         yield Occasion(MailKind.PAYMENT_FAILED, str(subscription.failed_at), now)
     # An address that no wallet has approved anything for may have been typed by a stranger.
-    if (notice := said.get("subscription.cancelled")) and account.is_approved:
+    has_wallet = account.is_approved and not subscription.complimentary
+    if (notice := said.get("subscription.cancelled")) and has_wallet:
         by_time = subscription.end_reason is EndReason.SCHEDULED
         yield Occasion(MailKind.CANCELLED, str(notice.sequence), fell_due if by_time else now)
     if notice := said.get("subscription.access_ended"):
@@ -87,7 +88,7 @@ def is_in_doubt(account: Account, kind: MailKind) -> bool:
 
 def _has_just_started(account: Account, stored: Collection[str], activated: bool) -> bool:
     if any(each.link_expires_at is None for each in account.authorizations):
-        return False  # it was imported, so it started elsewhere
+        return False  # it was imported or given, so nobody has just subscribed
     if activated and account.subscription.trial_end is None:
         return True
     return any(each.source is Source.TRIAL and each.id not in stored for each in account.grants)
@@ -111,5 +112,7 @@ def _is_declined(account: Account) -> bool:
 
 
 def _has_subscribed_again(account: Account) -> bool:
-    others = account.surroundings.siblings(account.subscription, account.plan)
+    """A purchase at the checkout has a customer of its own, with the same address."""
+    around, subscription, plan = account.surroundings, account.subscription, account.plan
+    others = [*around.siblings(subscription, plan), *around.namesakes(subscription, plan)]
     return any(other.status in (Status.TRIALING, Status.ACTIVE) for other in others)

@@ -80,11 +80,11 @@ def queue_portal_link(tx: Transaction, customer: Customer, now: int) -> bool:
     return True
 
 
-def send_again(message: Message, now: int) -> None:
-    """Queue a refused message afresh. It goes to the customer's present address, if still true."""
-    if message.status == "refused":
-        message.status, message.detail = "waiting", None
-        message.tries, message.next_try_at, message.occurred_at = 0, now, now
+def send_again(tx: Transaction, now: int, id: str | None = None) -> None:
+    """Queue a refused message afresh, or all. Each goes to the present address, if still true."""
+    refused = messages.update().where(IS_REFUSED, *([messages.c.id == id] if id else []))
+    afresh = {"status": "waiting", "detail": None, "tries": 0}
+    tx.execute(refused.values(**afresh, next_try_at=now, occurred_at=now))
 
 
 def of_customer(tx: Transaction, customer_id: str, limit: int = 20) -> list[Message]:

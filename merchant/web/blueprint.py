@@ -1,6 +1,7 @@
 """What all pages share: templates, the stylesheet, security headers and error pages."""
 
 import hashlib
+from functools import cache
 from pathlib import Path
 
 from flask import (
@@ -66,8 +67,9 @@ def register_pages(app: Flask, context: Context) -> None:
         network=lambda plan: wording.network(settings, known_chains(), plan),
         chain_name=lambda id, family: wording.chain_name(known_chains(), id, family),
         copy_script=copying.script,
+        stylesheet=_stylesheet_url,
         is_sandbox=settings.pay_env == "sandbox",
-        style_version=hashlib.sha256(STYLESHEET.read_bytes()).hexdigest()[:12],
+        style_version=_digest(STYLESHEET.name),
     )
     # A browser holds the redirect that follows a form to `form-action` too.
     policy = POLICY.format(gateway=origin(settings.page_url), images=payer_pages.images(settings))
@@ -75,13 +77,15 @@ def register_pages(app: Flask, context: Context) -> None:
     @app.after_request
     def protect(response: Response) -> Response:
         if is_page():
+            own = copying.allowed_in(policy) + ("; frame-src 'self'" if "has_frame" in g else "")
             response.headers.update(
                 {
-                    "Content-Security-Policy": copying.allowed_in(policy),
+                    # Only a preview of mail is shown in a frame, under a policy of its own.
+                    "Content-Security-Policy": g.get("framed_policy", own),
                     "Cache-Control": "no-store",
                     "Referrer-Policy": "no-referrer",
                     "X-Content-Type-Options": "nosniff",
-                    "X-Frame-Options": "DENY",
+                    "X-Frame-Options": "SAMEORIGIN" if "framed_policy" in g else "DENY",
                     "X-Robots-Tag": "noindex",
                 }
             )
@@ -110,6 +114,16 @@ def error_page(error: Exception) -> Response:
     if isinstance(error, HTTPException):
         response.headers.extend(pair for pair in error.get_headers() if pair[0] != "Content-Type")
     return response
+
+
+def _stylesheet_url(name: str) -> str:
+    """It changes with the file, so that browsers may keep it."""
+    return url_for("pages.static", filename=name, v=_digest(name))
+
+
+@cache
+def _digest(name: str) -> str:
+    return hashlib.sha256(STYLESHEET.with_name(name).read_bytes()).hexdigest()[:12]
 
 
 def _refuse_bad_requests() -> None:

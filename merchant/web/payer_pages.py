@@ -9,13 +9,14 @@ from flask import Blueprint, Flask, Response
 from merchant import views
 from merchant.checkout import lasting, shelf
 from merchant.context import Context
+from merchant.receipts.links import receipt_url
 from merchant.rules.mail import MailKind
 from merchant.seller import Seller
 from merchant.settings import Settings
-from merchant.web import checkout, fresh_link, portal, returns
+from merchant.web import checkout, fresh_link, portal, receipts, returns
 from merchant.webhooks import origin
 
-BLUEPRINTS = (portal, returns, checkout, fresh_link)
+BLUEPRINTS = (portal, returns, checkout, fresh_link, receipts)
 STYLESHEET = Path(__file__).with_name("static") / "payers.css"
 
 
@@ -42,6 +43,7 @@ def register(app: Flask, pages: Blueprint, context: Context) -> None:
         seller=seller,
         payer_style_version=hashlib.sha256(STYLESHEET.read_bytes()).hexdigest()[:12],
         mails_portal_links=settings.sends(MailKind.PORTAL_LINK),
+        receipt_url=partial(receipt_url, settings),
         lasting_link=partial(lasting.link_for, settings),
         checkout_code=views.qr_code,
         checkout_url=lambda product: f"{settings.merchant_public_url}/buy/{product.id}",

@@ -4,7 +4,7 @@ from flask import Flask, Response, abort, render_template, request
 from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import HTTPException
 
-from sandbox import units
+from sandbox import mailbox, units
 from sandbox.errors import SandboxError
 from sandbox.gateway import api, controls, pages
 from sandbox.gateway.core import Gateway
@@ -12,12 +12,15 @@ from sandbox.gateway.core import Gateway
 POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
 
 
-def create_app(gateway: Gateway) -> Flask:
+def create_app(gateway: Gateway, mail: mailbox.Mailbox | None = None) -> Flask:
     app = Flask(__name__)
     app.config["MAX_CONTENT_LENGTH"] = 64 * 1024
     app.jinja_env.filters.update(amount=units.format_amount, time=units.format_time)
     for part in (api, pages, controls):
         app.register_blueprint(part.blueprint(gateway))
+    if mail:
+        app.register_blueprint(mailbox.blueprint(mail))
+    app.jinja_env.globals["has_mailbox"] = mail is not None
 
     @app.before_request
     def refuse_other_sites() -> None:
@@ -27,7 +30,7 @@ def create_app(gateway: Gateway) -> Flask:
 
     @app.after_request
     def restrict(response: Response) -> Response:
-        response.headers["Content-Security-Policy"] = POLICY
+        response.headers.setdefault("Content-Security-Policy", POLICY)
         return response
 
     @app.errorhandler(SandboxError)

@@ -10,11 +10,15 @@ import pytest
 import sqlalchemy as sa
 from standardwebhooks import Webhook
 
+from merchant.receipts.links import receipt_url
 from merchant.rules.alerts import AlertKind
 from merchant.rules.records import Grant, Subscription
 from merchant.storage.migrate import REVISIONS
 from merchant.storage.tables import subscriptions
 from tests.merchant import stubs
+from tests.merchant.mail.post import SELLER
+from tests.merchant.mail.server import MailServer
+from tests.merchant.web.visitor import Visitor
 from tests.merchant.world import World, at, on_both_databases
 from tests.released import crowd
 from tests.released.business import Business
@@ -103,6 +107,22 @@ def test_backup_restores_on_hold_and_billing_goes_on(release, new_database, resu
     later = read_json(folder / "carried-on.json.gz")
     assert unexplained(later, business.carry_on(), CORRECTED_LATER) == []
     assert len(world.history("payments")) == len(world.gateway.charges)
+
+
+def test_released_payments_get_receipts_in_order_and_nobody_is_mailed(upgraded):
+    world = upgraded("sqlite").world
+    for customer in world.history("customers"):
+        world.call("PATCH", f"/customers/{customer['id']}", {"email": "payer@example.com"})
+    with MailServer() as server:
+        world.restart(**SELLER, MERCHANT_SMTP_URL=f"smtp://127.0.0.1:{server.port}")
+        world.run("timeline", "receipts", "mail")
+    assert server.received == []
+    payments = sorted(world.history("payments"), key=lambda each: each["created_at"])
+    assert len(payments) > 10
+    for number, payment in enumerate(payments, 1):
+        page = Visitor(world.app).open(receipt_url(world.context.settings, payment["id"]))
+        assert page.section("receipt").startswith(f"Receipt {number} ")
+        assert f"Total paid {payment['amount']} " in page.section("receipt")
 
 
 def test_database_moves_to_postgres(release, upgraded, new_database):

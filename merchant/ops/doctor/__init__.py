@@ -7,7 +7,17 @@ from pathlib import Path
 
 from merchant.context import gateway_for, signer_for
 from merchant.gateway.profile import Profile
-from merchant.ops.doctor import callbacks, gateway, health, lists, local, public_url, reader, signer
+from merchant.ops.doctor import (
+    callbacks,
+    gateway,
+    health,
+    lists,
+    local,
+    mail,
+    public_url,
+    reader,
+    signer,
+)
 from merchant.ops.doctor.findings import Finding
 from merchant.ops.doctor.guessing import Draft
 from paycycle.clock import FileClock, SystemClock
@@ -54,6 +64,7 @@ def examine(env_file: Path | None) -> Diagnosis:
         with closing(signer_for(setup.settings, draft.profile)) as client:
             findings += signer.check(client, stored.plans)
     findings += reader.check(setup, stored)
+    findings += mail.check(setup)
     findings += health.check(setup, env_file)
     redact = Redactor(setup.settings.secrets)
     return Diagnosis(

@@ -7,6 +7,7 @@ from merchant.web.admin import (
     attention,
     customers,
     gifts,
+    mail,
     navigation,
     new_link,
     overview,
@@ -36,6 +37,7 @@ def admin_blueprint(context: Context) -> Blueprint:
         customers,
         products,
         plans,
+        mail,
     ):
         part.add_routes(admin, context)
 

@@ -1,0 +1,1 @@
+"""Mail to payers: what each message says, and how it reaches the mail server."""

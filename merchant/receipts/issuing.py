@@ -1,0 +1,130 @@
+"""Giving payments their receipts, numbered from 1 with no gap.
+
+A number is the highest so far plus one, and is stored in the transaction that chose it, so a crash
+cannot use one up. Receipts are issued after the payment is booked, not with it: otherwise every
+transaction that books money would have to wait for the same lock.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import sqlalchemy as sa
+
+from merchant import wording
+from merchant.rules.calendar import Period
+from merchant.rules.records import (
+    Authorization,
+    Customer,
+    Grant,
+    Intent,
+    Payment,
+    Plan,
+    Product,
+    Subscription,
+)
+from merchant.settings import Settings
+from merchant.storage import chains, controls
+from merchant.storage.records import Receipt, SellerDetails
+from merchant.storage.tables import payments, receipts
+from merchant.storage.transaction import Transaction
+
+CHUNK = 200
+_LACKS_ONE = payments.c.receipt_number.is_(None)
+_ADVISORY_LOCK = int.from_bytes(b"receipts")
+_FIRST_SELLER = "first_seller"
+
+
+def seller_details(settings: Settings) -> SellerDetails | None:
+    if not settings.merchant_name:
+        return None
+    return {
+        "name": settings.merchant_name,
+        "lines": list(settings.merchant_receipt_details),
+        "support_email": settings.merchant_support_email,
+        "shop_url": settings.merchant_shop_url,
+    }
+
+
+def first_seller(tx: Transaction) -> SellerDetails | None:
+    """Stands in for good on the receipts that were issued before the seller had a name."""
+    seller: SellerDetails | None = controls.get(tx, _FIRST_SELLER)
+    return seller
+
+
+def has_work(tx: Transaction, seller: SellerDetails | None) -> bool:
+    if seller and not first_seller(tx):
+        return True
+    oldest = sa.select(payments.c.id).where(_LACKS_ONE).order_by(payments.c.created_at)
+    return tx.execute(oldest.limit(1)).first() is not None
+
+
+def issue_some(tx: Transaction, seller: SellerDetails | None, now: int) -> int:
+    """Issue receipts for the oldest payments that have none. Returns how many."""
+    if tx.is_postgres:  # on SQLite a writer is alone already
+        tx.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
+    if seller and not first_seller(tx):
+        controls.put(tx, _FIRST_SELLER, seller)
+    # Waiting for a payment that billing is changing could deadlock. It is numbered next time.
+    oldest = [payments.c.created_at, payments.c.id]
+    due = tx.find(Payment, _LACKS_ONE, order_by=oldest, limit=CHUNK, lock=True, skip_locked=True)
+    last = tx.execute(sa.select(sa.func.max(receipts.c.number))).scalar() or 0
+    for number, payment in enumerate(due, last + 1):
+        payment.receipt_number = number
+    tx.add(*_receipts(tx, due, seller, now))
+    return len(due)
+
+
+def periods_bought(tx: Transaction, paid: Sequence[Payment]) -> Mapping[str, Period]:
+    """By payment. One that bought nothing, such as a short one, is left out."""
+    found = tx.find_in(Intent, "id", [each.intent_id for each in paid if each.intent_id])
+    intents = {intent.id: intent for intent in found}
+    # Money on a plan that the subscription had left has a grant, and no intent.
+    others = {each.subscription_id for each in paid if not each.intent_id}
+    periods = {
+        grant.payment_id: Period(grant.start, grant.end)
+        for grant in tx.find_in(Grant, "subscription_id", others)
+        if grant.payment_id and grant.until != grant.start
+    }
+    for payment in paid:
+        if (intent := intents.get(payment.intent_id or "")) and intent.period_start is not None:
+            periods[payment.id] = Period(intent.period_start, intent.period_end)
+    return periods
+
+
+def _receipts(
+    tx: Transaction, paid: Sequence[Payment], seller: SellerDetails | None, now: int
+) -> list[Receipt]:
+    subscriptions = tx.find_in(Subscription, "id", {each.subscription_id for each in paid})
+    found = tx.find_in(Customer, "id", {each.customer_id for each in subscriptions})
+    customers = {customer.id: customer for customer in found}
+    buyers = {each.id: customers[each.customer_id] for each in subscriptions}
+    links = tx.find_in(Authorization, "id", {each.authorization_id for each in paid})
+    wallets = {link.id: link.wallet for link in links}
+    plans = {plan.id: plan for plan in tx.find_in(Plan, "id", {each.plan_id for each in paid})}
+    sold = tx.find_in(Product, "id", {each.product_id for each in plans.values()} - {None})
+    products = {product.id: product.name for product in sold}
+    periods, known = periods_bought(tx, paid), chains.known(tx)
+
+    def receipt(payment: Payment) -> Receipt:
+        plan, buyer = plans[payment.plan_id], buyers[payment.subscription_id]
+        start, end = periods.get(payment.id) or (None, None)
+        return Receipt(
+            id=payment.id,
+            number=payment.receipt_number or 0,
+            seller=seller,
+            buyer_name=buyer.name,
+            buyer_email=buyer.email,
+            product_name=products.get(plan.product_id or ""),
+            plan_name=plan.name,
+            period_start=start,
+            period_end=end,
+            amount=payment.amount,
+            decimals=plan.decimals,
+            currency=plan.currency,
+            network=wording.chain_name(known, plan.chain_id, plan.chain_family),
+            wallet=wallets[payment.authorization_id],
+            tx_hash=wording.shown_hash(payment.tx_hash, plan),
+            paid_at=payment.created_at,
+            issued_at=now,
+        )
+
+    return [receipt(payment) for payment in paid]
