@@ -4,7 +4,7 @@ from merchant import catalog, inputs, links, pricing, views
 from merchant.api.routing import Call, Router
 from merchant.resources import ArchivedCustomer, Customer, Entitlements, Link, List, Plan, Product
 from merchant.rules import records, schedule
-from merchant.storage import accounts
+from merchant.storage import accounts, entitlements
 
 route = Router("Catalog")
 
@@ -107,8 +107,7 @@ def archive_customer(call: Call, id: str) -> ArchivedCustomer:
 @route("GET", "/customers/{id}/entitlements")
 def read_entitlements(call: Call, id: str) -> Entitlements:
     """Worked out for this moment, so it is right even while the worker is down."""
-    call.tx.require(records.Customer, id)
-    return views.entitlements(accounts.of_customer(call.tx, id, call.now))
+    return views.entitlements(entitlements.accounts_of(call.tx, id, call.now))
 
 
 @route("POST", "/customers/{id}/portal_link", 201)

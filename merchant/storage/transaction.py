@@ -1,11 +1,10 @@
 """Reading and writing records inside one database transaction."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from functools import cache
 from itertools import compress
 from operator import attrgetter, ne
-from sys import intern
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
@@ -13,16 +12,16 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from merchant.rules.actors import Actor
 from merchant.rules.errors import NotFound
-from merchant.storage import acting
+from merchant.storage import acting, packing
+from merchant.storage.packing import COLUMNS
 from merchant.storage.tables import TABLE_OF
 
 R = TypeVar("R")
 Condition = sa.ColumnElement[bool]
 Rows = sa.CursorResult[*tuple[Any, ...]]
+Values = tuple[Any, ...]
 
-# Interned, because only then does Python match keyword arguments by identity, which is quick.
-_COLUMNS = {kind: [intern(str(each.name)) for each in table.c] for kind, table in TABLE_OF.items()}
-_VALUES = {kind: attrgetter(*names) for kind, names in _COLUMNS.items()}
+_VALUES = {kind: attrgetter(*names) for kind, names in COLUMNS.items()}
 
 
 class Transaction:
@@ -34,7 +33,7 @@ class Transaction:
     def __init__(self, connection: sa.Connection) -> None:
         self.connection = connection
         self._new: dict[type, list[Any]] = defaultdict(list)
-        self._tracked: list[tuple[Any, tuple[Any, ...]]] = []
+        self._tracked: list[tuple[Any, Values]] = []
 
     @property
     def is_postgres(self) -> bool:
@@ -87,8 +86,15 @@ class Transaction:
         """
         if not values:
             return []
-        query = _select_in(TABLE_OF[kind], column, null, lock)
-        return self._records(kind, self.execute(query, {"values": list(values)}), track=lock)
+        table, given = TABLE_OF[kind], {"values": list(values)}
+        if self.is_postgres or not packing.can_pack(table):
+            rows = self.execute(_select_in(table, column, null, lock), given)
+            return self._records(kind, rows, track=lock)
+        packed = self.execute(_select_packed(table, column, null), given).scalar_one()
+        records = sorted(packing.unpack(kind, packed), key=attrgetter("id"))
+        if lock:
+            self.track(records)
+        return records
 
     def count(self, table: sa.Table, *where: Condition) -> int:
         count: int = self.execute(
@@ -112,26 +118,41 @@ class Transaction:
 
     def flush(self) -> None:
         """Write new records, and the changed columns of tracked ones, in few statements."""
-        changes: dict[tuple[type, tuple[str, ...]], list[dict[str, Any]]] = defaultdict(list)
+        changes: dict[type, dict[tuple[str, ...], list[Values]]] = {}
         for index, (record, before) in enumerate(self._tracked):
             kind = type(record)
             after = _VALUES[kind](record)
             if after != before:
-                columns = zip(_COLUMNS[kind], after, strict=True)
-                changed = dict(compress(columns, map(ne, before, after)))
-                changes[kind, tuple(changed)].append({**changed, "_id": record.id})
+                differs = list(map(ne, before, after))
+                names = tuple(compress(COLUMNS[kind], differs))
+                rows = changes.setdefault(kind, {}).setdefault(names, [])
+                rows.append((record.id, *compress(after, differs)))
                 self._tracked[index] = (record, after)
         for kind, table in TABLE_OF.items():
             # Updates go first: closing an attempt frees the unique slot that a new one needs.
-            for (changed_kind, _), rows in changes.items():
-                if changed_kind is kind:
-                    self.execute(_update_by_id(table), rows)
+            for names, rows in changes.get(kind, {}).items():
+                self._update(table, names, rows)
             if records := self._new.pop(kind, None):
-                self.execute(table.insert(), [columns_of(record) for record in records])
-                self.track(records)
+                rows = list(map(_VALUES[kind], records))
+                self._insert(table, COLUMNS[kind], rows)
+                self._tracked += zip(records, rows, strict=True)
+
+    def _insert(self, table: sa.Table, names: Sequence[str], rows: list[Values]) -> None:
+        if self.is_postgres:
+            self.execute(table.insert(), _named(names, rows))
+            return
+        for statement in packing.inserts(table, rows):
+            self.connection.exec_driver_sql(*statement)
+
+    def _update(self, table: sa.Table, names: Sequence[str], rows: list[Values]) -> None:
+        if self.is_postgres:
+            self.execute(_update_by_id(table), _named(("_id", *names), rows))
+            return
+        for statement in packing.updates(table, names, rows):
+            self.connection.exec_driver_sql(*statement)
 
     def _records(self, kind: type[R], rows: Rows, *, track: bool) -> list[R]:
-        names = _COLUMNS[kind]
+        names = COLUMNS[kind]
         records = [kind(**dict(zip(names, row, strict=True))) for row in rows.all()]
         if track:
             self.track(records)
@@ -139,15 +160,27 @@ class Transaction:
 
 
 def columns_of(record: object) -> dict[str, Any]:
-    return dict(zip(_COLUMNS[type(record)], _VALUES[type(record)](record), strict=True))
+    return dict(zip(COLUMNS[type(record)], _VALUES[type(record)](record), strict=True))
+
+
+def _named(names: Sequence[str], rows: list[Values]) -> list[dict[str, Any]]:
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+def _among(table: sa.Table, column: str, null: str | None) -> Condition:
+    values = sa.bindparam("values", expanding=True, type_=table.c[column].type)
+    among = table.c[column].in_(values)
+    return among & table.c[null].is_(None) if null else among
+
+
+@cache
+def _select_packed(table: sa.Table, column: str, null: str | None) -> sa.Executable:
+    return packing.select(table).where(_among(table, column, null))
 
 
 @cache
 def _select_in(table: sa.Table, column: str, null: str | None, lock: bool) -> sa.Executable:
-    values = sa.bindparam("values", expanding=True, type_=table.c[column].type)
-    query = sa.select(table).where(table.c[column].in_(values)).order_by(table.c.id)
-    if null:
-        query = query.where(table.c[null].is_(None))
+    query = sa.select(table).where(_among(table, column, null)).order_by(table.c.id)
     # FOR NO KEY UPDATE leaves others free to insert rows that refer to the locked ones.
     return query.with_for_update(key_share=True) if lock else query
 
