@@ -49,7 +49,7 @@ class Profile:
     def set(self, key: str, value: object) -> None:
         table, _, name = key.rpartition(".")
         self.tables[table][name] = value
-        for cached in ("meanings", "time_zone"):
+        for cached in ("meanings", "time_zone", "_names"):
             vars(self).pop(cached, None)
 
     def copy(self) -> Self:
@@ -60,7 +60,14 @@ class Profile:
         return profile_rules.key_in(self.tables, scope, key)
 
     def name_in(self, scope: str | None, key: str) -> Any:
-        return self[self.key_in(scope, key)]
+        if (scope, key) not in self._names:
+            self._names[scope, key] = self[self.key_in(scope, key)]
+        return self._names[scope, key]
+
+    @cached_property
+    def _names(self) -> dict[tuple[str | None, str], Any]:
+        """What `name_in` has found, since it is asked for every field of every row."""
+        return {}
 
     def holds(self, key: str, value: object) -> bool:
         """Whether `value` is among those listed at `key`."""

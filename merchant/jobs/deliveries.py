@@ -4,6 +4,7 @@ import logging
 import math
 import threading
 import time
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 from merchant import webhooks
@@ -13,6 +14,7 @@ from merchant.jobs.turn import Turn
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import HOUR
 from merchant.storage import alerts, controls
+from merchant.storage.outages import is_outage
 from merchant.storage.records import Delivery, Endpoint, Event
 from merchant.storage.tables import deliveries, endpoints
 from merchant.storage.transaction import Condition, Transaction
@@ -28,6 +30,9 @@ LEASE_SECONDS = 3 * webhooks.TIMEOUT_SECONDS
 THROTTLED_SECONDS = 60
 # An endpoint that asks for a longer pause is as good as failing.
 ALERT_AFTER_PAUSE = 300
+# Successes in a row are recorded together, up to this many and for this long. A crash repeats them.
+GROUP = 50
+GROUP_SECONDS = 0.25
 
 
 @dataclass
@@ -61,7 +66,7 @@ class Courier:
         self._threads = {id: thread for id, thread in self._threads.items() if thread.is_alive()}
         with context.database.read() as tx:
             free = tx.find(Endpoint, endpoints.c.enabled, _is_free())
-            ready = [each.id for each in free if _next_due(tx, turn, each, context.clock.now())]
+            ready = [each.id for each in free if _due(tx, turn, each, context.clock.now())]
         for id in ready:
             if id not in self._threads:
                 self._threads[id] = threading.Thread(target=_drain, args=(context, turn, id))
@@ -89,7 +94,7 @@ def _drain(context: Context, turn: Turn, endpoint_id: str) -> None:
                 return
         # Only what is due now, so that a failing endpoint cannot keep one run going for ever.
         now = context.clock.now()
-        while not turn.stop.is_set() and _deliver_next(context, turn, endpoint_id, now):
+        while not turn.stop.is_set() and _deliver_group(context, turn, endpoint_id, now):
             pass
         with context.database.write() as tx:
             tx.execute(this.values(busy_until=0))
@@ -97,45 +102,78 @@ def _drain(context: Context, turn: Turn, endpoint_id: str) -> None:
         log.exception("could not deliver to %s; its lease will run out", endpoint_id)
 
 
-def _deliver_next(context: Context, turn: Turn, endpoint_id: str, due_by: int) -> bool:
+def _deliver_group(context: Context, turn: Turn, endpoint_id: str, due_by: int) -> bool:
+    """Send some, one after another. Returns whether there may be more."""
     with context.database.read() as tx:
         endpoint = tx.get(Endpoint, endpoint_id)
-        delivery = _next_due(tx, turn, endpoint, due_by) if endpoint and endpoint.enabled else None
-        if not (endpoint and delivery):
+        if not (endpoint and endpoint.enabled):
             return False
-        event = tx.require(Event, delivery.event_id)
+        due = _due(tx, turn, endpoint, due_by, GROUP)
+        events = {each.id: each for each in tx.find_in(Event, "id", [d.event_id for d in due])}
+    results, record_at = {}, time.monotonic() + GROUP_SECONDS
+    for delivery in due:
+        result = _post(context, endpoint, events[delivery.event_id])
+        if result.status_code is None and turn.stop.is_set():
+            break  # we cut it short ourselves, which is no failure of the endpoint's
+        results[delivery.id] = result
+        if result.error is not None or turn.stop.is_set() or time.monotonic() > record_at:
+            break
+    if results:
+        _record_what_can_be(context, turn, endpoint_id, results)
+    return bool(results)
+
+
+def _post(context: Context, endpoint: Endpoint, event: Event) -> webhooks.Result:
     sealed = [endpoint.secret]
     if endpoint.previous_secret and (endpoint.previous_expires_at or 0) > context.clock.now():
         sealed.append(endpoint.previous_secret)
     try:
         secrets = [context.vault.open(each) for each in sealed]
-        result = webhooks.post(endpoint.url, secrets, event.id, event.body)
     except WrongKey as error:
-        result = webhooks.Result(None, str(error))
-    if result.status_code is None and turn.stop.is_set():
-        return False  # we cut it short ourselves, which is no failure of the endpoint's
-    with set_aside.on_failure(turn, delivery.id), context.database.write() as tx:
-        _record(tx, endpoint_id, delivery.id, result, context.clock.now())
-    return True
+        return webhooks.Result(None, str(error))
+    return webhooks.post(endpoint.url, secrets, event.id, event.body)
 
 
-def _record(
-    tx: Transaction, endpoint_id: str, delivery_id: str, result: webhooks.Result, now: int
+def _record_what_can_be(
+    context: Context, turn: Turn, endpoint_id: str, results: Mapping[str, webhooks.Result]
 ) -> None:
-    endpoint = tx.get(Endpoint, endpoint_id, lock=True)
-    delivery = tx.get(Delivery, delivery_id, lock=True)
-    if not (endpoint and delivery):
-        return  # deleted meanwhile
-    endpoint.busy_until = time.time() + LEASE_SECONDS
+    try:
+        _record(context, endpoint_id, results)
+    except Exception as error:
+        if is_outage(error):
+            raise
+        for id, result in results.items():
+            with set_aside.on_failure(turn, id):
+                _record(context, endpoint_id, {id: result})
+    else:
+        for id in results:
+            turn.resting.pop(id, None)
+
+
+def _record(context: Context, endpoint_id: str, results: Mapping[str, webhooks.Result]) -> None:
+    """Only the last of them can be a failure."""
+    with context.database.write() as tx:
+        now, endpoint = context.clock.now(), tx.get(Endpoint, endpoint_id, lock=True)
+        if not endpoint:
+            return  # deleted meanwhile
+        endpoint.busy_until = time.time() + LEASE_SECONDS
+        if any(result.error is None for result in results.values()):
+            if _Trouble.of(tx, endpoint).failures:
+                _Trouble().save(tx, endpoint)
+            alerts.solve(tx, AlertKind.WEBHOOK_FAILING, endpoint.id)
+        for delivery in tx.find_in(Delivery, "id", results, lock=True):
+            _note_try(tx, endpoint, delivery, results[delivery.id], now)
+
+
+def _note_try(
+    tx: Transaction, endpoint: Endpoint, delivery: Delivery, result: webhooks.Result, now: int
+) -> None:
     attempt = {"at": now, "status_code": result.status_code, "error": result.error}
     delivery.attempts = [*delivery.attempts, attempt]
-    tries, trouble = len(delivery.attempts), _Trouble.of(tx, endpoint)
     if result.error is None:
         delivery.status, delivery.next_attempt_at = "delivered", None
-        if trouble.failures:
-            _Trouble().save(tx, endpoint)
-        alerts.solve(tx, AlertKind.WEBHOOK_FAILING, endpoint.id)
         return
+    tries, trouble = len(delivery.attempts), _Trouble.of(tx, endpoint)
     pause = _pause_asked_for(result, trouble)
     _Trouble(trouble.failures + 1, now, now + pause).save(tx, endpoint)
     if tries > len(RETRY_SECONDS):
@@ -163,11 +201,12 @@ def _pause_asked_for(result: webhooks.Result, earlier: _Trouble) -> int:
     return 0
 
 
-def _next_due(tx: Transaction, turn: Turn, endpoint: Endpoint, now: int) -> Delivery | None:
+def _due(
+    tx: Transaction, turn: Turn, endpoint: Endpoint, now: int, limit: int = 1
+) -> list[Delivery]:
     due = [deliveries.c.endpoint_id == endpoint.id, deliveries.c.next_attempt_at <= now]
     if resting := set_aside.resting(turn):
         due.append(deliveries.c.id.not_in(resting))
-    found = tx.find(
-        Delivery, *due, order_by=[deliveries.c.next_attempt_at, deliveries.c.id], limit=1
-    )
-    return found[0] if found and not _Trouble.of(tx, endpoint).is_paused(now) else None
+    order = [deliveries.c.next_attempt_at, deliveries.c.id]
+    found = tx.find(Delivery, *due, order_by=order, limit=limit)
+    return found if found and not _Trouble.of(tx, endpoint).is_paused(now) else []

@@ -12,6 +12,7 @@ from scripts.benchmarks.rig import (
     InstantPeers,
     Location,
     bare_routes,
+    cpu_seconds,
     merchant_on,
     peak_megabytes,
     placed,
@@ -28,24 +29,27 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     path, count, now = folder / "merchant.db", sizes.callbacks, int(time.time())
     story = partial(population.renewing, months=sizes.payments)
     population.populate(f"sqlite:///{path}", count * sizes.rounds, [story], now)
-    timings, booked, delivered, reference = [], [], [], []
+    timings, booked, delivered, reference, cpu, bare_cpu = [], [], [], [], [], []
     with (
         placed(path, on_postgres=sizes.postgres) as database,
-        bare_routes(database if sizes.postgres else folder / "bare.db", folder) as bare_url,
+        bare_routes(database if sizes.postgres else folder / "bare.db", folder) as bare,
         merchant_on(database, InstantPeers()) as merchant,
     ):
-        load.send(merchant.url, [load.new_endpoint(f"{bare_url}/webhooks")])
+        load.send(merchant.url, [load.new_endpoint(f"{bare.url}/webhooks")])
         for first in range(0, count * sizes.rounds, count):
             requests = [
                 load.billing_callback(number, now + population.INTERVAL, f"{number + 1:064x}")
                 for number in range(first, first + count)
             ]
-            start = time.perf_counter()
+            start, idle = time.perf_counter(), cpu_seconds(merchant.pid)
             timings.append(load.send(merchant.url, requests, load.CONNECTIONS))
             booked.append(count / (_when_done(database, UNBOOKED) - start))
+            cpu.append(1000 * (cpu_seconds(merchant.pid) - idle) / count)
             # The reference must not share the processors with the last of the webhooks.
             delivered.append(count / (_when_done(database, UNDELIVERED) - start))
-            reference.append(load.send(bare_url, requests, load.CONNECTIONS).rate)
+            idle = cpu_seconds(bare.pid)
+            reference.append(load.send(bare.url, requests, load.CONNECTIONS).rate)
+            bare_cpu.append(1000 * (cpu_seconds(bare.pid) - idle) / count)
         peak = peak_megabytes(merchant)
         if unsettled := scalar(database, "SELECT count(*) FROM attempts WHERE closed_at IS NULL"):
             raise RuntimeError(f"{unsettled} callbacks were not booked as payments")
@@ -54,6 +58,8 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     yield Figure("stored and booked by the merchant", booked, "/s")
     yield Figure("stored by the bare route", reference, "/s")
     yield Figure("p99", [p99_ms(each.latencies) for each in timings], "ms", at_most=100)
+    yield Figure("CPU time for a callback: merchant", cpu, "ms")
+    yield Figure("CPU time for a callback: bare route", bare_cpu, "ms")
     yield Figure("stored, booked and their webhooks delivered", delivered, "/s")
     yield Figure("webhooks for each callback", [sent / count / sizes.rounds])
     yield Figure("peak memory", [peak], "MB")

@@ -15,11 +15,11 @@ def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     ours, reference = [], []
     with (
         merchant_on(database, InstantPeers(), worker=False) as merchant,
-        bare_routes(folder / "bare.db", folder) as bare_url,
+        bare_routes(folder / "bare.db", folder) as bare,
     ):
         for turn in range(sizes.rounds):
             ours.append(load.send(merchant.url, _renewals(sizes, turn), CONNECTIONS))
-            reference.append(load.send(bare_url, _renewals(sizes, turn), CONNECTIONS))
+            reference.append(load.send(bare.url, _renewals(sizes, turn), CONNECTIONS))
     stored = scalar(database, "SELECT count(*) FROM callbacks")
     if stored != sizes.rounds * sizes.callbacks:
         raise RuntimeError(f"only {stored} acknowledged callbacks were stored")

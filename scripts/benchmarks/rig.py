@@ -10,8 +10,9 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 
+import psutil
 import psycopg
 from flask import Flask, request
 
@@ -86,15 +87,24 @@ def peak_megabytes(service: Service) -> float:
     return int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0]) * 1024 / 1e6
 
 
+def cpu_seconds(pid: int | None) -> float:
+    return sum(psutil.Process(pid).cpu_times()[:2])
+
+
+class Bare(NamedTuple):
+    url: str
+    pid: int
+
+
 @contextmanager
-def bare_routes(database: Location, folder: Path) -> Iterator[str]:
-    """Serve `bare` from a process of its own, and give its URL."""
+def bare_routes(database: Location, folder: Path) -> Iterator[Bare]:
+    """Serve `bare` from a process of its own."""
     port = free_port()
     command = [sys.executable, bare.__file__, str(database), API_SECRET, str(port), str(THREADS)]
     child = Child(command, folder / "bare.log")
     try:
         wait_for(lambda: listening(port), "the bare routes to start")
-        yield f"http://127.0.0.1:{port}"
+        yield Bare(f"http://127.0.0.1:{port}", child.pid)
     finally:
         child.kill()
 
