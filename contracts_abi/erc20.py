@@ -3,13 +3,14 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from eth_abi.abi import encode
 from eth_utils.crypto import keccak
 
 from contracts_abi.call import selector
 from contracts_abi.events import Log
 
 _TRANSFER = keccak(text="Transfer(address,address,uint256)")
+_BALANCE_OF, _ALLOWANCE = selector("balanceOf(address)"), selector("allowance(address,address)")
+_PADDING = bytes(12)  # before an address of 20 bytes
 
 
 class Transfer(NamedTuple):
@@ -20,11 +21,11 @@ class Transfer(NamedTuple):
 
 
 def balance_of(wallet: bytes) -> bytes:
-    return selector("balanceOf(address)") + encode(["address"], [wallet])
+    return _BALANCE_OF + _PADDING + wallet
 
 
 def allowance(wallet: bytes, spender: bytes) -> bytes:
-    return selector("allowance(address,address)") + encode(["address"] * 2, [wallet, spender])
+    return _ALLOWANCE + _PADDING + wallet + _PADDING + spender
 
 
 def amount(returned: bytes | None) -> int | None:

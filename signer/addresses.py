@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import base58
@@ -40,6 +41,7 @@ def _parse_tron(text: str) -> bytes:
         raise ValueError(_MISTYPED) from None
 
 
-EVM = AddressForm(_parse_evm, to_checksum_address)
+# Every transfer in a batch names the same token and receiver.
+EVM = AddressForm(_parse_evm, lru_cache(to_checksum_address))
 TRON = AddressForm(_parse_tron, lambda raw: base58.b58encode_check(TRON_PREFIX + raw).decode())
 FORMS = {"evm": EVM, "tvm": TRON}

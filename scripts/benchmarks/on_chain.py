@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -25,6 +25,7 @@ SMALL_RUN = 2000
 SETTINGS = {"MERCHANT_BILL_SECONDS": "0.1", "MERCHANT_RECONCILE_SECONDS": "86400"}
 CHARGEABLE = "/api/mer/subscribe/chargeable/list"
 PAYMENTS = "SELECT count(*) FROM payments"
+FAILURE = "SELECT max(message) FROM alerts WHERE kind = 'charge_failed'"
 OPEN_BATCHES = "SELECT count(*) FROM batches WHERE state = 'pending'"
 
 
@@ -127,6 +128,8 @@ def _renew(stack: Stack, database: Location, sizes: Sizes) -> Round:
     def wait_until_all_are_mined() -> None:
         while billing.balance(billing.treasury) < goal:
             stack.merchant.check()
+            if failure := scalar(database, FAILURE):
+                raise RuntimeError(failure)
             time.sleep(0.02)
 
     # A real gateway does not read the chain on our processors, so this one waits until the end.
@@ -146,14 +149,12 @@ def _renew(stack: Stack, database: Location, sizes: Sizes) -> Round:
     settle(stack, database, booked + count, by_polling=not sizes.extras)
     settled_seconds = time.perf_counter() - due_at
 
-    # The references run on the very same state. Nobody is left to notice the chain going back.
-    wait_for(lambda: not scalar(stack.directory / "signer.db", OPEN_BATCHES), "final batches")
-    with network.reading:
+    # The references run on the very same state.
+    with _unnoticed(stack):
         hashes = sent_by_signer(chain, first_block)
         gas = gas_used(chain, hashes) / count
         signed = [chain.rpc("eth_getRawTransactionByHash", each) for each in hashes]
         if sizes.geth:
-            stack.signer.stop()  # or it would send what the reorganisation undoes
             chain.rpc("anvil_reorg", chain.height() - first_block + 1, [])
             single_gas = 0.0
         else:
@@ -170,14 +171,24 @@ def _renew(stack: Stack, database: Location, sizes: Sizes) -> Round:
     return Round(seconds, settled_seconds, requests, gas, reference_seconds, single_gas, cpu)
 
 
+@contextmanager
+def _unnoticed(stack: Stack) -> Iterator[None]:
+    """For turning the chain back. With its old journal, the signer would redo what that undoes."""
+    wait_for(lambda: not scalar(stack.directory / "signer.db", OPEN_BATCHES), "final batches")
+    stack.signer.stop()
+    with stack.networks["evm"].reading:
+        yield
+    for part in stack.directory.glob("signer.db*"):
+        part.unlink()
+    stack.signer.start()
+
+
 def _processes(stack: Stack, node: str) -> dict[str, psutil.Process]:
-    own = psutil.Process()
+    own, name = psutil.Process(), node[:15]  # as Linux cuts it
     return {
         "merchant": psutil.Process(stack.merchant.pid),
         "signer": psutil.Process(stack.signer.pid),
-        "node": next(
-            each for each in own.children() if each.name() == node[:15]
-        ),  # as Linux cuts it
+        "node": next(each for each in own.children() if each.name() == name),
         "gateway and benchmark": own,
     }
 
