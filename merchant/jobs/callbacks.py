@@ -48,11 +48,23 @@ class _Doubts:
 
 
 def apply_callbacks(context: Context, turn: Turn) -> None:
+    newest = 0
+    while (ids := _due(context, turn)) and ids[-1] > newest:
+        _apply_and_check(context, turn, ids)
+        if turn.forced or len(ids) < CHUNK:
+            break
+        newest = ids[-1]  # in a flood, those that came meanwhile do not wait for the next poll
+
+
+def _due(context: Context, turn: Turn) -> list[int]:
     with context.database.read() as tx:
         due = callbacks.c.retry_at <= (math.inf if turn.forced else time.time())
         ids = sorted(tx.execute(sa.select(callbacks.c.id).where(due)).scalars())
     resting = set_aside.resting(turn)
-    ids = [id for id in ids if str(id) not in resting]
+    return [id for id in ids if str(id) not in resting]
+
+
+def _apply_and_check(context: Context, turn: Turn, ids: list[int]) -> None:
     doubts = _Doubts(patient=not turn.forced)
     _apply_all(context, turn, ids, doubts)
     if doubts.gateway_ids and _read_rows(context, turn, doubts.gateway_ids.values()):

@@ -152,7 +152,10 @@ class Account:
     @property
     def authorization(self) -> Authorization:
         current = self.subscription.authorization_id
-        return next(each for each in self.authorizations if each.id == current)
+        for each in self.authorizations:
+            if each.id == current:
+                return each
+        raise LookupError(f"{current} was not loaded")
 
     @property
     def successor(self) -> Authorization | None:

@@ -9,9 +9,9 @@ from merchant.rules.records import AuthorizationStatus, GatewayId
 def gateway_key(gateway_id: GatewayId) -> str:
     """One form for each ID: a number in plain decimal, however it is written; text as it is."""
     written = str(gateway_id).strip()
-    if re.fullmatch(r"0[xX][0-9a-fA-F]+", written):
-        return str(int(written, 16))
-    return str(int(written)) if written.isascii() and written.isdigit() else written
+    if written.isascii() and written.isdigit():
+        return str(int(written))
+    return str(int(written, 16)) if re.fullmatch(r"0[xX][0-9a-fA-F]+", written) else written
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,18 +1,28 @@
 """Prefixed IDs that sort by the real time at which they were made."""
 
+import os
 import secrets
 import threading
 import time
 
+RANDOM_BYTES = 6
+# Each call for random bytes lets another thread take over, so one call serves this many IDs.
+DRAWN_TOGETHER = 256
+
 _lock = threading.Lock()
 _last = 0
+_endings: list[str] = []
+os.register_at_fork(after_in_child=_endings.clear)
 
 
 def new_id(prefix: str) -> str:
     global _last
     with _lock:
         _last = microseconds = max(_last + 1, time.time_ns() // 1000)
-    return f"{prefix}_{microseconds:014x}{secrets.token_hex(6)}"
+        if not _endings:
+            drawn = secrets.token_bytes(RANDOM_BYTES * DRAWN_TOGETHER)
+            _endings.extend(drawn.hex(" ", RANDOM_BYTES).split())
+        return f"{prefix}_{microseconds:014x}{_endings.pop()}"
 
 
 def made_after(id: str, prefix: str, seconds: int) -> tuple[str, str]:

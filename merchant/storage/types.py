@@ -30,8 +30,14 @@ class Json(TypeDecorator[Any]):
     def process_bind_param(self, value: Any, dialect: Dialect) -> str:
         return json.dumps(value)
 
-    def process_result_value(self, value: str | None, dialect: Dialect) -> Any:
-        return None if value is None else json.loads(value)
+    def result_processor(self, dialect: Dialect, coltype: Any) -> Callable[[str | None], Any]:
+        return _from_json
+
+
+def _from_json(text: str | None) -> Any:
+    if text is None or text == "null":
+        return None
+    return {} if text == "{}" else json.loads(text)
 
 
 class Choice(TypeDecorator[StrEnum]):

@@ -50,6 +50,18 @@ def test_every_event_arrives_in_order_signed_and_equal_to_the_feed(world, receiv
     assert backend.requests[0].target == "/hook?a=1"
 
 
+def test_successes_that_are_recorded_together_end_at_the_first_failure(world, receiver):
+    backend = receiver(lambda request: (500 if len(backend.requests) == 3 else 204, b""))
+    endpoint = world.post("/webhook_endpoints", url=backend.url)
+    world.active()
+    world.run("webhooks")
+
+    sent = deliveries(world, endpoint)
+    assert [each["status"] for each in sent[:4]] == ["delivered"] * 2 + ["pending", "delivered"]
+    assert {len(each["attempts"]) for each in sent} == {1}
+    assert len(backend.requests) == len(sent)
+
+
 def test_filters_choose_types_and_families(world, receiver):
     backend = receiver()
     types = ["payment_intent.*", "subscription.activated"]

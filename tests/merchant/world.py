@@ -8,11 +8,13 @@ from datetime import datetime
 
 import pytest
 
+from merchant import views
 from merchant.app import create_app
 from merchant.context import Context
 from merchant.jobs.worker import Worker
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.settings import Settings
+from merchant.storage import accounts
 from tests.merchant import stubs
 from tests.merchant.stubs import DAY
 
@@ -147,7 +149,13 @@ class World:
         return self.read(subscription)["status"]
 
     def entitlements(self, subscription):
-        return self.get(f"/customers/{subscription['customer_id']}/entitlements")
+        """The call reads only a part of each account, so it is checked against the whole."""
+        id = subscription["customer_id"]
+        reply = self.get(f"/customers/{id}/entitlements")
+        with self.context.database.read() as tx:
+            whole = accounts.of_customer(tx, id, self.clock.now())
+        assert reply == views.entitlements(whole).model_dump(mode="json")
+        return reply
 
     def history(self, kind, subscription=None, **query):
         """Payments, payment intents or events, oldest first."""

@@ -57,7 +57,7 @@ class ApiShop:
         return self.world.get("/payments")["data"][::-1]
 
     def entitlements(self):
-        return self.world.get(f"/customers/{self.customer_id}/entitlements")
+        return self.world.entitlements({"customer_id": self.customer_id})
 
     def new_events(self):
         events = self.world.get("/events", limit=60)["data"]
