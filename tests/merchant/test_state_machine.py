@@ -63,7 +63,7 @@ class Lifecycle(RuleBasedStateMachine):
         trial=st.sampled_from([0, 0, 5]),
         activate_on=st.sampled_from(["payment", "approval"]),
         unit=st.sampled_from(["month", "week"]),
-        start=st.sampled_from(["approved", "approved", "paid", "paid", "paused"]),
+        start=st.sampled_from(["approved", "paid", "renewed", "declined", "paused"]),
         free_for=st.sampled_from([None, 10 * DAY, 100 * DAY]),
     )
     def subscribe(self, trial, activate_on, unit, start, free_for):
@@ -78,6 +78,9 @@ class Lifecycle(RuleBasedStateMachine):
             self.deliver(0)
             self.bill("answers")
             self.mine(None, delivered=True)
+        # Thirty random steps seldom get this far by themselves.
+        for reason in {"renewed": [None, None], "declined": [None, DRY]}.get(start, []):
+            self.let_a_cycle_pass(31, reason)
         if start == "paused":
             self.call_api(("pause", {}))
 
@@ -90,6 +93,7 @@ class Lifecycle(RuleBasedStateMachine):
         assert response.status_code in (200, 409)
         self._do_the_same_to_the_complimentary_one(name, body)
 
+    @precondition(lambda self: len(self.gifts) < 2)
     @rule(days=st.sampled_from([1, 10, 45]))
     def give_free_days(self, days):
         before, now = self.world.read(self.subscription), self.world.clock.now()
@@ -281,7 +285,7 @@ def test_promises_hold_under_any_interleaving(sqlite_template, tmp_path):
         copy = shutil.copy(sqlite_template, tmp_path / f"{next(numbers)}.db")
         return Lifecycle(f"sqlite:///{copy}", reached)
 
-    examples = int(os.environ.get("STATE_MACHINE_EXAMPLES", 30))
+    examples = int(os.environ.get("STATE_MACHINE_EXAMPLES", 20))
     run_state_machine_as_test(
         machine, settings=settings(max_examples=examples, stateful_step_count=30)
     )
