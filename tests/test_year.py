@@ -1,6 +1,8 @@
 """One subscription's year, through real processes, on a contract that never refuses a charge."""
 
+import json
 from datetime import datetime
+from decimal import Decimal
 from itertools import pairwise
 
 from sandbox.shop import Shop
@@ -95,3 +97,7 @@ def test_a_year_from_trial_to_revocation_leaves_books_that_equal_the_chain():
         assert all(a["period"]["end"] <= b["period"]["start"] for a, b in pairwise(paid))
         told = [event["type"] for event in subscriber.history("events")]
         assert (told.count("subscription.activated"), told.count("subscription.renewed")) == (1, 9)
+
+        stack.merchant.run("run-once")  # the worker asks for fees only every half minute
+        rows = stack.merchant.run("export", "payments", "--format", "jsonl").stdout.splitlines()
+        assert [0 < Decimal(json.loads(row)["signer_fee"]) < 1 for row in rows] == [True] * 10

@@ -2,6 +2,8 @@
 
 import json
 
+from sandbox.chains.billing import calldata
+from sandbox.chains.chain import Wallet
 from sandbox.processes import wait_for
 from sandbox.shop import Shop
 from sandbox.stack import Stack
@@ -45,3 +47,18 @@ def test_empty_wallet_is_dunned_for_the_right_reason_and_costs_no_gas():
         report = json.loads(audit.stdout)
         assert (audit.returncode, report["payments"], report["transactions"]) == (0, 4, 4)
         assert stack.merchant.run("doctor").stdout.count("): trusted") == 2
+
+        for family, payer in payers.items():
+            billing, ours = stack.networks[family].billing, Wallet("refunds")
+            billing.chain.give_gas(ours.address)
+            billing.set_balance(ours, units := 5 * 10**billing.decimals)
+            sending = calldata("transfer(address,uint256)", Wallet("payer").address, units)
+            tx_hash = billing.chain.transact(ours, billing.token, sending)
+            for payment in shop.list_all("/payments", subscription_id=payer["id"]):
+                shop.post(f"/payments/{payment['id']}/refunds", amount="5", tx_hash=tx_hash)
+
+        def verdicts():
+            return [each["chain_check"] for each in shop.list_all("/refunds")][::-1]
+
+        # On each chain one transfer was claimed for two payments.
+        wait_for(lambda: verdicts() == ["confirmed", "contradicted"] * 2, "the refunds' check", 120)

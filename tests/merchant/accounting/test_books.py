@@ -82,14 +82,14 @@ def test_payment_s_row_has_its_period_receipt_wallet_network_and_refunds(world, 
     january, february = exported(cli, "payments")
     wallets = [each["authorization"]["wallet"] for each in (subscription, world.read(subscription))]
     assert [january["wallet"], february["wallet"]] == wallets != wallets[::-1]
-    assert only(january, "period_start period_end network amount_refunded") == [
-        *("2027-01-15T00:00:00Z", "2027-02-15T00:00:00Z", "Ethereum", "9.99")
+    assert only(january, "period_start period_end network amount_refunded receipt_number") == [
+        *("2027-01-15T00:00:00Z", "2027-02-15T00:00:00Z", "Ethereum", "9.99", "1")
     ]
     assert [each["tx_hash"] for each in json.loads(january["refunds"])] == [digest("refund")]
-    assert only(february, "amount_refunded refunds") == ["0.00", ""]
+    assert only(february, "amount_refunded refunds receipt_number") == ["0.00", "", "2"]
 
     kept, voided = exported(cli, "refunds")
-    assert only(kept, "amount reason wallet") == ["9.99", "'=1+1", wallets[0]]
+    assert only(kept, "amount reason wallet receipt_number") == ["9.99", "'=1+1", wallets[0], "1"]
     assert (kept["voided_at"], voided["voided_at"]) == ("", "2027-02-15T00:00:00Z")
 
 
