@@ -62,10 +62,8 @@ def _changes(tx: Transaction, receipt: Receipt, payment: Payment, plan: Plan) ->
         yield "The payment does not cover the period shown."
     for refund in refunds.of_payments(tx, [payment.id]).get(payment.id, []):
         amount, day = wording.money(refund.amount, plan), wording.plain_date(refund.created_at)
-        sent = (
-            f", in transaction {wording.shown_hash(refund.tx_hash, plan)}" if refund.tx_hash else ""
-        )
-        yield f"{amount} was refunded on {day}{sent}."
+        sent = refund.tx_hash and f" Transaction: {wording.shown_hash(refund.tx_hash, plan)}"
+        yield f"{amount} was refunded on {day}.{sent or ''}"
 
 
 def _period(start: int, end: int | None) -> str:

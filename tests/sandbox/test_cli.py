@@ -95,6 +95,11 @@ def test_up_opens_on_history_and_advance_bills_the_next_month(tmp_path):
             times = [datetime.fromisoformat(each["created_at"]).timestamp() for each in payments]
             assert min(times) < time.time() - 90 * DAY
             assert abs(max(times) - time.time()) < DAY
+            inbox = printed["Mailbox"]
+            wait_until(lambda: "Your receipt from" in requests.get(inbox).text)
+            assert "No mail yet" in requests.get(inbox, params={"to": "nobody"}).text
+            for form in ("1", "1/html"):
+                assert printed["API"].removesuffix("v1") in requests.get(f"{inbox}/{form}").text
             assert "already running" in run("up").stderr
             assert "It is now" in run("advance", "31d").stdout
             wait_until(lambda: len(rows("payments")) > len(payments))

@@ -18,7 +18,7 @@ GROUPS = (
         Place("customers", "Customers"),
         Place("mail", "Mail"),
     ),
-    (Place("products", "Products"), Place("plans", "Plans"), Place("mail", "Mail")),
+    (Place("products", "Products"), Place("plans", "Plans")),
     (Place("developers", "Developers"), Place("staff", "Staff"), Place("log", "Log")),
 )
 
