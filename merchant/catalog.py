@@ -9,7 +9,7 @@ from merchant import inputs, views
 from merchant.gateway import wire
 from merchant.gateway.profile import Profile
 from merchant.rules import money
-from merchant.rules.errors import InvalidValue, NotAllowed
+from merchant.rules.errors import CustomerErased, InvalidValue, NotAllowed
 from merchant.rules.ids import new_id
 from merchant.rules.records import Customer, Plan, Product, Status
 from merchant.storage import accounts, chains, outbox
@@ -83,6 +83,8 @@ def create_customer(tx: Transaction, new: inputs.NewCustomer, now: int) -> Custo
 
 def update_customer(tx: Transaction, id: str, update: inputs.CustomerUpdate) -> Customer:
     customer = tx.require(Customer, id, lock=True)
+    if customer.erased_at and update.given() != {"archived": True}:
+        raise CustomerErased
     address = customer.email
     assign(customer, update)
     if customer.email != address:
@@ -120,5 +122,7 @@ def assign(record: object, update: inputs.Input) -> None:
 
 
 def require_usable(record: Product | Plan | Customer, param: str) -> None:
+    if isinstance(record, Customer) and record.erased_at:
+        raise CustomerErased(param)
     if record.archived:
         raise NotAllowed("archived", f"this {type(record).__name__.lower()} is archived", param)

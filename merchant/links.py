@@ -5,6 +5,7 @@ import hmac
 from typing import NamedTuple
 
 from merchant.rules.calendar import DAY, HOUR
+from merchant.rules.errors import CustomerErased
 from merchant.rules.facts import Link
 from merchant.rules.records import Customer
 from merchant.settings import Settings
@@ -44,6 +45,8 @@ def portal_link(
     seconds: int = PORTAL_SECONDS,
     return_url: str | None = None,
 ) -> Link:
+    if customer.erased_at:
+        raise CustomerErased
     subject = _subject(Pass(customer.id, customer.link_version, return_url))
     return signed_link(settings, "portal", subject, now + seconds)
 

@@ -178,6 +178,7 @@ class Settings(BaseModel):
     pay_profile: Path | None = None
     mer_api_key: HeaderText = Field(repr=False)
     mer_api_secret: str = Field(repr=False)
+    mer_previous_api_secret: str | None = Field(None, repr=False)
     merchant_public_url: BaseUrl
     merchant_api_token: HeaderText = Field(min_length=32, repr=False)
     merchant_secret_key: str = Field(min_length=32, repr=False)
@@ -277,6 +278,7 @@ class Settings(BaseModel):
         values = (
             self.mer_api_key,
             self.mer_api_secret,
+            self.mer_previous_api_secret,
             self.merchant_api_token,
             self.merchant_secret_key,
             self.merchant_previous_secret_key,

@@ -11,7 +11,7 @@ from merchant import catalog, gateway_links, inputs, links
 from merchant.context import Context
 from merchant.rules import actions, duplicates, money, states
 from merchant.rules.account import Account
-from merchant.rules.errors import InvalidValue, NotAllowed, NotFound
+from merchant.rules.errors import CustomerErased, InvalidValue, NotAllowed, NotFound
 from merchant.rules.facts import Link, gateway_key
 from merchant.rules.ids import new_id
 from merchant.rules.records import (
@@ -76,7 +76,8 @@ def store_subscription(tx: Transaction, draft: Draft) -> Draft:
         return draft
     gateway_links.require_unused(tx, account.authorization.gateway_id)
     # Of two requests for one customer, the second waits here and then sees the first.
-    tx.require(Customer, account.subscription.customer_id, lock=True)
+    if tx.require(Customer, account.subscription.customer_id, lock=True).erased_at:
+        raise CustomerErased("customer_id")
     if (existing := _existing(tx, account, new)) is None:
         accounts.insert(tx, [account])
         return draft
@@ -160,6 +161,8 @@ def unsubscribe_link(
 
 
 def set_options(account: Account, options: inputs.SubscriptionUpdate) -> None:
+    if account.subscription.erased:
+        raise CustomerErased
     plan = account.plan
     values = {
         name: value

@@ -13,6 +13,7 @@ from werkzeug.exceptions import RequestEntityTooLarge, Unauthorized
 from merchant.api import (
     api_keys,
     catalog,
+    erasure,
     errors,
     events,
     idempotency,
@@ -41,6 +42,7 @@ ROUTERS = [
     refunds.route,
     events.route,
     api_keys.route,
+    erasure.route,
 ]
 
 
@@ -147,8 +149,14 @@ def _run(call: Call, route: Route, arguments: dict[str, Any], claim: Claim | Non
             _log(call, route, arguments, reply)
         if claim:
             stored = Answer(call.status, call.replay.model_dump_json()) if call.replay else answer
-            claim.store(call.tx, stored)
+            claim.store(call.tx, stored, _customer_of(arguments, reply))
     return answer
+
+
+def _customer_of(arguments: dict[str, Any], reply: Resource) -> str:
+    """Whom a reply is about, so that erasing them finds it."""
+    ids = getattr(reply, "customer_id", None), getattr(reply, "id", None), arguments.get("id")
+    return next((id for id in ids if isinstance(id, str) and id.startswith("cus_")), "")
 
 
 def _log(call: Call, route: Route, arguments: dict[str, Any], reply: Resource) -> None:

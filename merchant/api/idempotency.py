@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from merchant.context import Context
 from merchant.rules.errors import InvalidValue, NotAllowed
 from merchant.rules.ids import new_id
+from merchant.storage import replies
 from merchant.storage.records import IdempotencyKey
 from merchant.storage.tables import idempotency_keys as keys
 from merchant.storage.transaction import Transaction, columns_of
@@ -32,10 +33,11 @@ class Claim:
     key: str
     owner: str
 
-    def store(self, tx: Transaction, answer: Answer) -> None:
+    def store(self, tx: Transaction, answer: Answer, customer_id: str = "") -> None:
         """Fails, and so undoes the change, if another request has taken the key over."""
         values = {"status_code": answer.status, "reply": self.context.vault.seal(answer.body)}
-        if not tx.execute(keys.update().where(*self._ours).values(values)).rowcount:
+        update = keys.update().where(*self._ours).values(**values, customer_id=customer_id)
+        if not tx.execute(update).rowcount:
             raise NotAllowed("idempotency_key_in_use", "a repeat of this request took over", HEADER)
 
     def drop(self) -> None:
@@ -56,7 +58,11 @@ def begin(context: Context, key: str, path: str, body: dict[str, Any]) -> Claim 
     claim = Claim(context, key, new_id("req"))
     while True:
         with context.database.read() as tx:
-            earlier = tx.get(IdempotencyKey, key)
+            found = tx.find_in(IdempotencyKey, "id", [key, replies.tombstone(key)])
+        if any(each.id != key for each in found):
+            message = "this request has been answered already, and its customer has been erased"
+            raise NotAllowed("customer_erased", message, HEADER)
+        earlier = found[0] if found else None
         if earlier and earlier.fingerprint != fingerprint:
             raise NotAllowed(
                 "idempotency_key_reused", "this key was used for another request", HEADER

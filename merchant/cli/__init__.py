@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from merchant.cli import auditing, data, operating, running, setup, testnet
+from merchant.cli import auditing, data, operating, running, setup, staff, testnet
 from merchant.cli.base import printable
 
 
@@ -44,7 +44,7 @@ for command in (
     *(running.serve, running.worker, running.run_once),
     *(setup.init, setup.doctor, testnet.testnet, setup.reencrypt),
     *(data.import_, data.export, data.backup, data.restore, data.move_to_postgres),
-    auditing.audit,
+    *(auditing.audit, staff.staff),
     *(operating.alerts, operating.batches, operating.billing, operating.callbacks),
 ):
     main.add_command(command)

@@ -1,6 +1,8 @@
 """What the commands share. The service's modules load only when a command runs."""
 
+import getpass
 import json
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
@@ -55,12 +57,19 @@ def show(rows: Sequence[Mapping[str, Any]], as_json: bool, if_empty: str) -> Non
 
 
 @contextmanager
-def opened(env_file: Path | None, *, existing: bool = False) -> Iterator["Context"]:
-    """With `existing`, a SQLite database that is not there is an error instead of a new one."""
+def opened(
+    env_file: Path | None, *, existing: bool = False, as_service: bool = False
+) -> Iterator["Context"]:
+    """With `existing`, a SQLite database that is not there is an error instead of a new one.
+
+    What is changed inside is the doing of whoever ran the command, unless it runs `as_service`.
+    """
     from merchant.context import Context
     from merchant.health import misspellings
     from merchant.ops.databases import require_existing
+    from merchant.rules.actors import SCHEDULE, Actor
     from merchant.settings import Settings
+    from merchant.storage import acting
     from paycycle import logs
 
     settings = Settings.load(env_file)
@@ -68,5 +77,22 @@ def opened(env_file: Path | None, *, existing: bool = False) -> Iterator["Contex
     misspellings.warn(env_file)
     if existing:
         require_existing(settings.merchant_database_url)
-    with closing(Context.open(settings)) as context:
+    actor = SCHEDULE if as_service else Actor("command", name=_user())
+    with closing(Context.open(settings)) as context, acting.on_behalf_of(actor):
         yield context
+
+
+def log_change(context: "Context", action: str, object_id: str | None = None) -> None:
+    """For a command whose change sends no event."""
+    from merchant.storage import activity
+
+    with context.database.write() as tx:
+        activity.record(tx, context.clock.now(), action, activity.first_id(object_id))
+
+
+def _user() -> str | None:
+    """As the shell names them. A container may have no name for its user."""
+    try:
+        return printable(os.environ.get("SUDO_USER") or getpass.getuser())[:64]
+    except (KeyError, OSError):
+        return None

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from merchant.cli.base import env_file_option, json_option, opened, printable, show
+from merchant.cli.base import env_file_option, json_option, log_change, opened, printable, show
 
 _CANNOT_BE_CHECKED = """\
 Reconciliation has caught up. Two things cannot be seen from here:
@@ -53,6 +53,7 @@ def hold(reason: str, restored: bool, env_file: Path | None) -> None:
                 recovery.mark_restored(tx, context.clock.now())
             else:
                 controls.hold_billing(tx, printable(reason), context.clock.now())
+        log_change(context, "billing.hold")
         click.echo(f"Billing is on hold. In flight: {desk.billing_status(context)['in_flight']}.")
 
 
@@ -81,6 +82,7 @@ def release(yes: bool, force: bool, env_file: Path | None) -> None:
                 click.confirm(f"Release billing, with {due} due now?", abort=True)
         with context.database.write() as tx:
             controls.release_billing(tx)
+        log_change(context, "billing.release")
     click.echo("Billing is released.")
 
 
@@ -136,6 +138,7 @@ def replay(env_file: Path | None) -> None:
 
     with opened(env_file, existing=True) as context:
         queued, again = desk.replay_callbacks(context)
+        log_change(context, "callbacks.replay")
     click.echo(f"Replayed: {queued}. Set aside again: {again}.")
     raise SystemExit(1 if again else 0)
 
@@ -146,8 +149,10 @@ def dismiss_callbacks(env_file: Path | None) -> None:
     """Give up on the callbacks that were set aside, and close their alert."""
     from merchant.storage import inbox
 
-    with opened(env_file, existing=True) as context, context.database.write() as tx:
-        count = inbox.dismiss_set_aside(tx)
+    with opened(env_file, existing=True) as context:
+        with context.database.write() as tx:
+            count = inbox.dismiss_set_aside(tx)
+        log_change(context, "callbacks.dismiss")
     click.echo(f"Dismissed: {count}.")
 
 
@@ -179,6 +184,7 @@ def release_batch(id: str, yes: bool, env_file: Path | None) -> None:
         if not yes:
             click.confirm("If it lands after all, its customers pay twice. Release?", abort=True)
         click.echo(f"Charges released: {tracking.release(context, id)}.")
+        log_change(context, "batch.release", id)
 
 
 @click.group()
@@ -205,8 +211,10 @@ def dismiss_alerts(kind: str, subject: str | None, env_file: Path | None) -> Non
     """Close the alerts of KIND, or just that about SUBJECT. A lasting cause raises it again."""
     from merchant.ops import desk
 
-    with opened(env_file, existing=True) as context, context.database.write() as tx:
-        count = desk.dismiss_alerts(tx, kind, subject)
+    with opened(env_file, existing=True) as context:
+        with context.database.write() as tx:
+            count = desk.dismiss_alerts(tx, kind, subject)
+        log_change(context, "alert.dismiss", subject)
     click.echo(f"Dismissed: {count}.")
 
 

@@ -28,7 +28,7 @@ def serve(host: str, port: int, no_worker: bool, env_file: Path | None) -> None:
     from paycycle.shutdown import prompt_stop_signal
 
     stop = prompt_stop_signal()
-    with opened(env_file) as context, ExitStack() as running:
+    with opened(env_file, as_service=True) as context, ExitStack() as running:
         server = Server(create_app(context), host, port, THREADS)
         if no_worker:
             running.enter_context(Monitor(context, stop, watch_clock=True))
@@ -49,7 +49,7 @@ def worker(env_file: Path | None) -> None:
     from paycycle.shutdown import prompt_stop_signal
 
     stop = prompt_stop_signal()
-    with opened(env_file) as context, Worker(context, stop):
+    with opened(env_file, as_service=True) as context, Worker(context, stop):
         log.info("the worker has started")
         stop.wait()
         log.info("finishing the work in hand")
@@ -67,6 +67,6 @@ def run_once(env_file: Path | None) -> None:
     from paycycle.shutdown import prompt_stop_signal
 
     stop = prompt_stop_signal()
-    with opened(env_file) as context:
+    with opened(env_file, as_service=True) as context:
         for job, problem in Worker(context, stop).run_once().items():
             log.error("the %s job did not finish: %s", job, problem)

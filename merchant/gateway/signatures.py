@@ -1,5 +1,6 @@
 """Verifying a callback, and telling a genuine one that the profile misjudges from a forgery."""
 
+import logging
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
@@ -7,6 +8,8 @@ from merchant.gateway import probe
 from merchant.gateway.profile import Profile
 from merchant.settings import CALLBACK_PATH, Settings
 from paycycle import xpay
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,13 @@ class Verifier:
         return self.profile.signed_path(self.settings.notify_url)
 
     def verify(self, headers: xpay.Headers, body: bytes) -> None:
-        self._verify(self.settings.mer_api_secret, headers, self.path, body)
+        try:
+            self._verify(self.settings.mer_api_secret, headers, self.path, body)
+        except xpay.SignatureError:
+            previous = self.settings.mer_previous_api_secret
+            if not (previous and self._passes(previous, headers, self.path, body)):
+                raise
+            log.warning("a callback was signed with MER_PREVIOUS_API_SECRET, so keep it set")
 
     def answer_to_probe(self, headers: xpay.Headers, body: bytes) -> str | None:
         """None unless it comes from this installation's `doctor`."""

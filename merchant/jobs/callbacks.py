@@ -121,6 +121,8 @@ def _apply(context: Context, doubts: _Doubts, ids: Sequence[int]) -> None:
                 _set_aside(tx, callback, problem)
             inbox.close_refusals(tx, (callback.body for callback in locked))
             _hasten_judgement(tx, loaded)
+        if erased := [each.subscription.id for each in loaded if each.subscription.erased]:
+            inbox.forget(tx, erased)
 
 
 def _apply_one(
@@ -181,7 +183,7 @@ def _hasten_judgement(tx: Transaction, loaded: Sequence[Account]) -> None:
 
 
 def _keep_unmatched(callback: Callback, key: str, now: int) -> str | None:
-    callback.summary = f"no subscription has the gateway ID {key}"
+    callback.summary = inbox.unmatched(key)
     if callback.tries >= UNMATCHED_TRIES and now - callback.received_at > UNMATCHED_SECONDS:
         return callback.summary
     _try_again(callback)

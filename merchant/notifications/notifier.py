@@ -25,7 +25,7 @@ from merchant.storage.transaction import Transaction
 
 log = logging.getLogger(__name__)
 
-LEDGER = "notifications"
+LEDGER = controls.ALERT_LEDGER
 MOST_FOLLOWED = 100  # alerts of one kind; more are told as one
 MESSAGES_AT_A_TIME = 10
 LEASE_SECONDS = channels.SEND_SECONDS + 15

@@ -51,6 +51,7 @@ EventType = Literal[
     "payment.refunded",
     "payment.refund_voided",
     "customer.created",
+    "customer.erased",
     "payment_method.attached",
     "operator.alert",
 ]

@@ -15,7 +15,7 @@ from merchant.rules import (
 )
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY
-from merchant.rules.errors import InvalidValue, NotAllowed
+from merchant.rules.errors import CustomerErased, InvalidValue, NotAllowed
 from merchant.rules.records import Authorization, AuthorizationStatus, Status
 
 MAX_USAGE = 2**53 - 1
@@ -91,6 +91,7 @@ def can_reactivate(account: Account) -> bool:
         account.subscription.status is Status.CANCELLED
         and not endings.is_over(account)
         and not account.plan.retired
+        and not account.subscription.erased
         and (account.successor or account.authorization).status is AuthorizationStatus.APPROVED
     )
 
@@ -98,6 +99,8 @@ def can_reactivate(account: Account) -> bool:
 def reactivate(account: Account) -> None:
     subscription = account.subscription
     states.require(subscription, "reactivate the subscription", Status.CANCELLED)
+    if subscription.erased:
+        raise CustomerErased
     if endings.is_over(account):
         raise NotAllowed("invalid_state", "cannot reactivate the subscription: it has ended")
     if account.plan.retired:

@@ -7,7 +7,7 @@ ActorType = Literal["staff", "api_key", "payer", "gateway", "schedule", "command
 _WORDS: dict[ActorType, str] = {
     "staff": "Shared password",
     "api_key": "API token",
-    "payer": "Payer",
+    "payer": "Customer",
     "gateway": "Gateway",
     "schedule": "Schedule",
     "command": "Command line",

@@ -22,3 +22,8 @@ class NotFound(RuleError):
 
 class NotAllowed(RuleError):
     """The request is well formed, but the present state forbids it."""
+
+
+class CustomerErased(NotAllowed):
+    def __init__(self, param: str | None = None) -> None:
+        super().__init__("customer_erased", "this customer has been erased", param)

@@ -11,6 +11,9 @@ from typing import Any, Literal
 from merchant.rules.actors import ActorType
 from merchant.rules.calendar import Interval, IntervalUnit
 
+# Stands for the merchant's own ID of an imported customer, once they are erased.
+ERASED_USER = "erased"
+
 # The gateway's IDs are integers, as JSON numbers or strings, and go back in the form they came in.
 GatewayId = int | str
 Family = Literal["evm", "tvm"]

@@ -7,7 +7,7 @@ from merchant.rules.account import Account
 from merchant.rules.actors import GATEWAY
 from merchant.rules.alerts import AlertKind
 from merchant.rules.facts import Report, gateway_key
-from merchant.rules.records import Authorization, AuthorizationStatus, EndReason, Plan
+from merchant.rules.records import ERASED_USER, Authorization, AuthorizationStatus, EndReason, Plan
 
 LINK_CREATED, SIGNED = AuthorizationStatus.LINK_CREATED, AuthorizationStatus.SIGNED
 APPROVED, REVOKED = AuthorizationStatus.APPROVED, AuthorizationStatus.REVOKED
@@ -30,7 +30,7 @@ def mismatch(authorization: Authorization, plan: Plan, report: Report) -> str | 
         ("chain", report.chain_id, int(plan.chain_id)),
     )
     for what, theirs, ours in comparisons:
-        if theirs is not None and theirs != ours:
+        if theirs is not None and ours not in (theirs, ERASED_USER):
             show = repr if what == "user" else str
             named = f"{what} {show(theirs)}, not {show(ours)}"
             return f"gateway subscription {report.key} names {named}; see row.{what}_id"

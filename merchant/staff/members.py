@@ -22,6 +22,7 @@ SHORTEST_PASSWORD = 12
 LONGEST_PASSWORD = 1024
 # scrypt's N, r and p: 32 MiB a try. A hash names its own cost, so this can rise later.
 HASH_METHOD = "scrypt:32768:8:3"
+_LEGIBLE = "0123456789abcdefghjkmnpqrstvwxyz"
 
 RoleName = Literal["admin", "read-only"]
 ROLES: dict[RoleName, Role] = {"admin": Role.ADMIN, "read-only": Role.READ}
@@ -61,11 +62,24 @@ def viewer(member: Member) -> Viewer:
     return Viewer(Actor("staff", member.id, member.name), ROLES[member.role])
 
 
-def hash_password(password: str) -> str:
-    """Slow by design, so call it outside a transaction."""
+def everyone(tx: Transaction) -> list[Member]:
+    return tx.find(Member, order_by=[staff.c.login])
+
+
+def new_password() -> str:
+    """100 random bits, in groups that are easy to read out and to type on a phone."""
+    return "-".join("".join(secrets.choice(_LEGIBLE) for _ in range(5)) for _ in range(4))
+
+
+def check_password(password: str) -> None:
     if not SHORTEST_PASSWORD <= len(password) <= LONGEST_PASSWORD:
         limits = f"{SHORTEST_PASSWORD} to {LONGEST_PASSWORD:,}"
         raise InvalidValue("password", f"must have {limits} characters")
+
+
+def hash_password(password: str) -> str:
+    """Slow by design, so call it outside a transaction."""
+    check_password(password)
     return generate_password_hash(_normal(password), HASH_METHOD)
 
 
@@ -98,20 +112,20 @@ def set_password(tx: Transaction, member: Member, password_hash: str, now: int) 
 
 def set_role(tx: Transaction, member: Member, role: RoleName, now: int) -> None:
     if role != member.role:
-        _require_other(tx, member, "change your own role")
+        require_other(tx, member, "change your own role")
         member.role = role
         activity.record(tx, now, "staff.role_set", member.id, f"{member.name}, {role}")
 
 
 def remove(tx: Transaction, member: Member, now: int) -> None:
     """The log keeps their name."""
-    _require_other(tx, member, "remove your own account")
+    require_other(tx, member, "remove your own account")
     _sign_out(tx, member)
     tx.execute(staff.delete().where(staff.c.id == member.id))
     activity.record(tx, now, "staff.removed", member.id, member.name)
 
 
-def _require_other(tx: Transaction, member: Member, wish: str) -> None:
+def require_other(tx: Transaction, member: Member, wish: str) -> None:
     if tx.actor.id == member.id:
         raise NotAllowed("own_account", f"you cannot {wish}; ask another admin")
 

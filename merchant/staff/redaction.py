@@ -1,7 +1,7 @@
 """Keeping from readers the links with which they could act for a payer.
 
-Fields that hold one are emptied by name. Any other text is searched for the addresses under which
-such links live, so that one is hidden also where a backend has put it in metadata.
+Fields that hold one are emptied by name. Any other text is searched for the gateway's pages and for
+our own links' tokens, so that one is hidden also where a backend has put it in metadata.
 """
 
 import re
@@ -13,9 +13,9 @@ from merchant.webhooks import origin
 
 HIDDEN = "[hidden]"
 LINK_FIELDS = frozenset({"payment_url", "unsubscribe_url", "portal_url", "qr_code"})
-# Our pages whose address is a credential with which something can be changed.
-ACTING_PAGES = ("portal", "subscribed", "unsubscribed")
 
+# The token of any of our links that act, under whatever address and however that is escaped.
+_TOKEN = re.compile(r"(?:cus|auth)_[0-9a-f]{8,64}[\w~%-]{0,4096}\.[0-9]{1,20}\.[0-9a-f]{40}")
 _REST_OF_URL = r"""[^\s"'<>\\]+"""
 _QR_CODE = re.compile(r'data:image/svg\+xml[^"]*')
 
@@ -23,15 +23,14 @@ _QR_CODE = re.compile(r'data:image/svg\+xml[^"]*')
 class Redactor:
     def __init__(self, settings: Settings) -> None:
         ours = settings.merchant_public_url
-        starts = [f"{ours}/{page}/" for page in ACTING_PAGES]
         # The sandbox serves its block explorer from the gateway's origin.
         harmless = [f"{ours}/", *settings.merchant_explorers.values()]
         harmless = [each.partition("{hash}")[0] for each in harmless]
         gateway = f"(?!{_any_of(harmless)}){re.escape(origin(settings.page_url))}[/?#]"
-        self._link = re.compile(f"(?:{_any_of(starts)}|{gateway}){_REST_OF_URL}")
+        self._link = re.compile(f"{gateway}{_REST_OF_URL}")
 
     def text(self, text: str) -> str:
-        return self._link.sub(HIDDEN, text)
+        return _TOKEN.sub(HIDDEN, self._link.sub(HIDDEN, text))
 
     def page(self, html: str) -> str:
         return _QR_CODE.sub("data:,", self.text(html))
@@ -52,7 +51,7 @@ class Redactor:
 
     def _fields(self, values: dict[str, Any]) -> dict[str, Any]:
         return {
-            name: None if name in LINK_FIELDS else self.document(value)
+            self.text(name): None if name in LINK_FIELDS else self.document(value)
             for name, value in values.items()
         }
 

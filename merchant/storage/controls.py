@@ -14,6 +14,7 @@ from merchant.storage.tables import controls
 from merchant.storage.transaction import Transaction
 
 HOLD = "billing_hold"
+ALERT_LEDGER = "notifications"
 SIGNER_STATUS = "signer_status"
 # When reconciliation last read the gateway's whole list. Unset, its next run does.
 WHOLE_LIST = "whole list"

@@ -2,9 +2,10 @@
 
 import hashlib
 import threading
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
+import sqlalchemy as sa
 from sqlalchemy.exc import DBAPIError
 
 from merchant.rules.alerts import Alert, AlertKind
@@ -15,6 +16,7 @@ from merchant.storage.tables import callbacks
 from merchant.storage.transaction import Transaction
 
 _INSERT = callbacks.insert().values(status="waiting", retry_at=0.0, tries=0)
+_OPEN = ("waiting", "set_aside")
 _REFUSED = "incoming callback "
 _IS_REFUSAL = (
     tables.alerts.c.kind == AlertKind.RECORD_SET_ASIDE,
@@ -91,7 +93,30 @@ def replay_set_aside(tx: Transaction) -> int:
 
 def dismiss_set_aside(tx: Transaction) -> int:
     """Keep them, but stop showing them to the operator."""
-    return _clear_set_aside(tx, status="dismissed")
+    aside = sa.select(callbacks.c.subscription_id).where(callbacks.c.status == "set_aside")
+    owners = tables.subscriptions.c
+    erased = sa.select(owners.id).where(owners.id.in_(aside), owners.erased)
+    ids = list(tx.execute(erased).scalars())
+    count = _clear_set_aside(tx, status="dismissed")
+    forget(tx, ids)
+    return count
+
+
+def forget(
+    tx: Transaction, subscription_ids: Collection[str], gateway_keys: Collection[str] = ()
+) -> None:
+    """Delete an erased customer's callbacks. One that may yet book money stays until it is done."""
+    tx.flush()
+    if subscription_ids:
+        theirs = callbacks.c.subscription_id.in_(subscription_ids)
+        tx.execute(callbacks.delete().where(theirs, callbacks.c.status.not_in(_OPEN)))
+    if gateway_keys:
+        before_import = callbacks.c.summary.in_([unmatched(key) for key in gateway_keys])
+        tx.execute(callbacks.delete().where(callbacks.c.status == "dismissed", before_import))
+
+
+def unmatched(gateway_key: str) -> str:
+    return f"no subscription has the gateway ID {gateway_key}"
 
 
 def _clear_set_aside(tx: Transaction, **values: object) -> int:

@@ -16,6 +16,7 @@ Time = BigInteger
 
 # A query must repeat a partial index's condition word for word to be served by it.
 UNAPPROVED_CHECKOUT = "from_checkout AND approved_at IS NULL"
+_UNDELIVERED = "status != 'delivered'"
 EMAIL_IS_NOT_ASCII = {
     "sqlite": "length(email) != length(CAST(email AS BLOB))",
     "postgresql": "length(email) != octet_length(email)",
@@ -490,6 +491,7 @@ deliveries = Table(
     Column("next_attempt_at", Time),
     _required("created_at", Time),
     sa.Index("deliveries_endpoint", "endpoint_id", "id"),
+    _partial("deliveries_undelivered", "endpoint_id", "status", "id", where=_UNDELIVERED),
     _partial(
         "deliveries_due",
         "endpoint_id",
@@ -522,6 +524,8 @@ messages = Table(
     _partial("messages_due", "next_try_at", "id", where="next_try_at IS NOT NULL"),
     _partial("messages_refused", "id", where="status = 'refused'"),
 )
+
+IS_UNDELIVERED = deliveries.c.status != sa.literal_column("'delivered'")
 
 idempotency_keys = Table(
     "idempotency_keys",

@@ -37,8 +37,8 @@ def install(app: Flask, context: Context) -> None:
             return response
         if request.method not in READING_METHODS and response.status_code < 400:
             _log(context, response)
-        if "viewer" in g and not may_act() and response.mimetype == "text/html":
-            response.set_data(redactor.page(response.get_data(as_text=True)))
+        if "viewer" in g and not may_act():
+            _redact(redactor, response)
         return response
 
     @app.teardown_request
@@ -77,6 +77,15 @@ def shown(body: str) -> str:
 def leave_unlogged() -> None:
     """For a form that changes nothing of the business."""
     acting.current().is_logged = True
+
+
+def _redact(redactor: Redactor, response: Response) -> None:
+    """An export comes in whole lines, so no link is split between two of its parts."""
+    if response.is_streamed:
+        parts = response.iter_encoded()
+        response.response = (redactor.text(part.decode()).encode() for part in parts)
+    else:
+        response.set_data(redactor.page(response.get_data(as_text=True)))
 
 
 def _act_as(actor: Actor) -> None:

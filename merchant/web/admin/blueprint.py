@@ -6,7 +6,11 @@ from merchant.context import Context
 from merchant.web.admin import (
     attention,
     customers,
+    developers,
+    endpoints,
+    erasure,
     gifts,
+    log,
     mail,
     navigation,
     new_link,
@@ -18,6 +22,7 @@ from merchant.web.admin import (
     remedies,
     risk,
     sign_in,
+    staff,
     subscriptions,
 )
 
@@ -38,6 +43,11 @@ def admin_blueprint(context: Context) -> Blueprint:
         products,
         plans,
         mail,
+        erasure,
+        developers,
+        endpoints,
+        staff,
+        log,
     ):
         part.add_routes(admin, context)
 

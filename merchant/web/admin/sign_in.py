@@ -29,6 +29,7 @@ from paycycle.xpay import same_secret
 log = logging.getLogger(__name__)
 
 # Before sign-in it holds a random value, to which the sign-in form's CSRF token is tied.
+PASSWORD_CHANGED = "Your password is changed. Sign in with the new one."
 SESSION_COOKIE = "paycycle_session"
 DEVICE_COOKIE = "paycycle_device"
 DEVICE_SECONDS = 180 * DAY
@@ -55,6 +56,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             problem=problem,
             uses_token=uses_token,
             has_staff=has_staff,
+            notice=PASSWORD_CHANGED if request.args.get("done") == "password" else None,
             values={"name": request.form.get("name")},
         )
         response = make_response(page, problem.status if problem else 200)

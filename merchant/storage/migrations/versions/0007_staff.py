@@ -33,6 +33,8 @@ def upgrade() -> None:
     op.add_column("idempotency_keys", sa.Column("customer_id", sa.Text))
     op.create_index("idempotency_keys_customer", "idempotency_keys", ["customer_id"])
     _partial("events_unattached", "events", ["type", "id"], "subscription_id IS NULL")
+    by_status = ["endpoint_id", "status", "id"]
+    _partial("deliveries_undelivered", "deliveries", by_status, "status != 'delivered'")
 
 
 def _table(

@@ -1,0 +1,19 @@
+"""Erasing a customer."""
+
+from merchant import views
+from merchant.api.routing import Call, Router
+from merchant.resources import Customer
+from merchant.staff import erasure
+from merchant.staff.permissions import Role, needs
+
+route = Router("Catalog")
+
+
+@route("POST", "/customers/{id}/erase")
+@needs(Role.ADMIN)
+def erase_customer(call: Call, id: str, body: erasure.Erasure) -> Customer:
+    """Cancel their subscriptions, and remove their personal data from every record and event.
+
+    Their payments stay in the books. It cannot be undone, and only `MERCHANT_API_TOKEN` may do it.
+    """
+    return views.customer(erasure.erase(call.tx, call.context.vault, id, body, call.now))

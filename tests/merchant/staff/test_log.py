@@ -1,0 +1,107 @@
+"""Who made each change: in events, on the timeline and in the log."""
+
+import re
+from html import unescape
+
+import pytest
+
+from merchant.storage.records import LogEntry
+from tests.merchant.staff.conftest import bearer
+from tests.merchant.web.visitor import portal_url
+from tests.merchant.world import key_of, on_both_databases
+
+
+def entries(world):
+    with world.context.database.read() as tx:
+        found = sorted(tx.find(LogEntry), key=lambda each: each.id)
+    return [(each.action, each.by.label) for each in found]
+
+
+def found(page):
+    assert page.status == 200
+    return [unescape(each) for each in re.findall(r"<td>\s*<b>(.*?)</b>", page.response.text)]
+
+
+def test_each_kind_of_cancel_names_who_made_it(world, hire, customer):
+    plan, admin = world.plan(), hire("Owner", "admin")
+    by_staff, by_key, by_payer, by_gateway, by_schedule = all = [
+        world.active(plan) for _ in "12345"
+    ]
+    admin.post(f"/admin/subscriptions/{by_staff['id']}/cancel")
+    world.call("POST", f"/subscriptions/{by_key['id']}/cancel", headers=bearer(world, "write"))
+    customer.open(portal_url(world, by_payer)).follow("Cancel").press("Cancel subscription")
+    world.deliver(world.gateway.revoke(key_of(by_gateway)))
+    world.call("PATCH", f"/subscriptions/{by_schedule['id']}", {"cancel_at": "2027-01-16"})
+    world.wait(days=2)
+
+    types = ["staff", "api_key", "payer", "gateway", "schedule"]
+    labels = ["Owner", "Key backend", "Customer", "Gateway", "Schedule"]
+    events = world.history("events", type="subscription.cancelled")
+    assert [each["actor"]["type"] for each in events] == types
+    assert [world.read(each)["cancelled_by"] for each in all] == types
+    assert [by for action, by in entries(world) if action == "subscription.cancelled"] == labels
+    assert "Key backend" in admin.subscription(by_key).section("timeline")
+
+
+def test_what_time_did_is_not_put_down_to_the_request_that_noticed(world):
+    subscription = world.active(cancel_at="2027-01-16")
+    world.clock.time += 2 * 86400
+    world.call("PATCH", f"/subscriptions/{subscription['id']}", {"metadata": {"a": 1}})
+    expected = [("subscription.cancelled", "Schedule"), ("subscription.updated", "API token")]
+    assert entries(world)[-2:] == expected
+
+
+def test_changes_that_send_no_event_are_logged_once_and_refusals_not_at_all(world, operator, cli):
+    plan = world.plan()
+    world.call("PATCH", f"/plans/{plan['id']}", {"name": "Plus"})
+    assert world.request("PATCH", f"/plans/{plan['id']}", {"name": ""}).status_code == 400
+    operator.post("/admin/attention/hold-billing", reason="a check")
+    cli("billing", "release", env={"LOGNAME": "deploy", "SUDO_USER": None})
+    cli("run-once")
+    assert entries(world) == [
+        ("plan.created", "API token"),
+        ("plan.updated", "API token"),
+        ("billing.hold", "Shared password"),
+        ("billing.release", "Command line (deploy)"),
+    ]
+
+
+@on_both_databases
+def test_log_is_searched_by_customer_id_person_change_and_day(world, operator):
+    plan = world.plan()
+    id = world.post("/customers", email="payer@example.com")["id"]
+    theirs, other = world.link(plan, customer_id=id), world.link(plan)
+    headers = bearer(world, "write", "<i>shop</i>")
+    world.clock.time += 86400
+    world.call("POST", f"/subscriptions/{theirs['id']}/cancel", headers=headers)
+    key = world.history("api_keys")[0]["id"]
+
+    def search(**query):
+        return found(operator.open("/admin/log", **query))
+
+    cancelled, made = ["Subscription cancelled"], ["Subscription created"]
+    assert search(q="PAYER@") == [*cancelled, *made, "Customer created"]
+    assert search(q="payer@", action="subscription.created") == search(q=other["id"]) == made
+    assert search(q=plan["id"]) == ["Plan created"]
+    assert search(q="cancel") == search(q="<i>SHOP") == search(actor=f"api_key {key}") == cancelled
+    assert search(since="2027-01-16") == cancelled
+    assert search(through="2027-01-15") == search()[1:] == search(actor="api_key")
+    assert (
+        search(q="cancel", actor="api_key") == search(q="%") == search(through="0001-01-01") == []
+    )
+    assert "Key <i>shop</i>" in operator.open("/admin/log").text
+
+
+def test_log_is_paged_both_ways_across_actions(world, operator):
+    for number in range(14):
+        id = world.post("/products", name=f"P{number}")["id"]
+        world.call("PATCH", f"/products/{id}", {"name": "Q"})
+    first = operator.open("/admin/log", actor="api_key")
+    second = first.follow("Older")
+    assert found(first) + found(second) == ["Product updated", "Product created"] * 14
+    assert (second.href("Older"), second.follow("Newer").text) == (None, first.text)
+
+
+@pytest.mark.parametrize("query", [{"since": "yesterday"}, {"q": "\0"}, {"actor": "x" * 300}])
+def test_bad_search_is_refused(operator, query):
+    assert operator.open("/admin/log", **query).status == 400
