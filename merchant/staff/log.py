@@ -3,10 +3,9 @@
 Each search is split into ranges of one index, which are read newest first and merged.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -39,6 +38,12 @@ class Choices:
     actions: list[str]
 
 
+class _Ranges(NamedTuple):
+    order: sa.ColumnElement[str]
+    where: list[Condition]
+    each_of: Sequence[dict[str, str]] = ({},)  # the bound values, for each range
+
+
 def choices(tx: Transaction) -> Choices:
     actors = {}
     for key in _distinct(tx, _log.actor):
@@ -58,53 +63,56 @@ def page(
 ) -> tuple[list[LogEntry], bool]:
     """Entries, newest first, and whether there are more in the direction of reading."""
     found: set[str] = set()
-    for id, where in _ranges(tx, search, known):
+    for id, where, each_of in _ranges(tx, search, known):
         where += [id >= position(search.since)] if search.since else []
         where += [id < position(search.until)] if search.until else []
         where += [id > after] if after else [id < before] if before else []
         query = sa.select(_log.id).where(*where).order_by(id if after else id.desc())
-        found.update(tx.execute(query.limit(size + 1)).scalars())
+        query = query.limit(size + 1)
+        for values in each_of:
+            found.update(tx.execute(query, values).scalars())
     nearest = sorted(found, reverse=not after)
     entries = tx.find_in(LogEntry, "id", nearest[:size])
     return sorted(entries, key=lambda entry: entry.id, reverse=True), len(nearest) > size
 
 
-def _ranges(
-    tx: Transaction, search: Search, known: Choices
-) -> Iterator[tuple[sa.ColumnElement[str], list[Condition]]]:
-    """Each with the expression by which to order it."""
+def _ranges(tx: Transaction, search: Search, known: Choices) -> Iterator[_Ranges]:
     actors = None if search.actor is None else [search.actor]
     actions = None if search.action is None else [search.action]
     if not search.text:
-        yield from ((_log.id, where) for where in _by(tx, actors, actions))
+        yield _by(tx, actors, actions)
         return
-    words = _plain(search.text)
     named = [key for key, actor in known.actors.items() if _names(actor, search.text)]
-    named = [key for key in named if search.actor in (None, key)]
-    done = [each for each in actions or known.actions if words and words in _plain(each)]
-    for where in chain(_by(tx, named, actions), _by(tx, actors, done) if done else ()):
-        yield _log.id, where
+    yield _by(tx, [key for key in named if search.actor in (None, key)], actions)
+    words = _plain(search.text)
+    if done := [each for each in actions or known.actions if words and words in _plain(each)]:
+        yield _by(tx, actors, done)
 
     # These select few rows, so the planner is kept from walking a wider index in order.
     filters = [_unindexed(_log.actor) == each for each in actors or ()]
     filters += [_unindexed(_log.action) == each for each in actions or ()]
-    yield _unindexed(_log.id), [_log.object_id == search.text, _log.customer_id.is_(None), *filters]
+    about = [_log.object_id == search.text, _log.customer_id.is_(None), *filters]
+    yield _Ranges(_unindexed(_log.id), about)
     if search.customer_ids:
         theirs = [_log.customer_id.in_(search.customer_ids), *filters]
         if search.text.startswith("sub_"):
             theirs.append(_log.subscription_id == search.text)
-        yield _unindexed(_log.id), theirs
+        yield _Ranges(_unindexed(_log.id), theirs)
 
 
-def _by(
-    tx: Transaction, actors: list[str] | None, actions: list[str] | None
-) -> Iterator[list[Condition]]:
+def _by(tx: Transaction, actors: list[str] | None, actions: list[str] | None) -> _Ranges:
     """None stands for any."""
-    if actors is None:
-        yield from [[]] if actions is None else ([_log.action == each] for each in actions)
-    for actor in actors or ():
-        for action in actions or _distinct(tx, _log.action, _log.actor == actor):
-            yield [_log.actor == actor, _log.action == action]
+    did, by = _log.action == sa.bindparam("action"), _log.actor == sa.bindparam("actor")
+    if actors is not None:
+        pairs = [
+            {"actor": actor, "action": action}
+            for actor in actors
+            for action in actions or _distinct(tx, _log.action, _log.actor == actor)
+        ]
+        return _Ranges(_log.id, [by, did], pairs)
+    if actions is not None:
+        return _Ranges(_log.id, [did], [{"action": action} for action in actions])
+    return _Ranges(_log.id, [])
 
 
 def _distinct(tx: Transaction, column: sa.ColumnElement[Any], *where: Condition) -> list[str]:

@@ -15,7 +15,7 @@ HIDDEN = "[hidden]"
 LINK_FIELDS = frozenset({"payment_url", "unsubscribe_url", "portal_url", "qr_code"})
 
 # The token of any of our links that act, under whatever address and however that is escaped.
-_TOKEN = re.compile(r"(?:cus|auth)_[0-9a-f]{8,64}[\w~%-]{0,4096}\.[0-9]{1,20}\.[0-9a-f]{40}")
+_TOKEN = re.compile(r"(?:cus|auth)_[0-9a-f]{8}[\w~%-]{0,4096}+\.[0-9]{1,20}\.[0-9a-f]{40}")
 _REST_OF_URL = r"""[^\s"'<>\\]+"""
 _QR_CODE = re.compile(r'data:image/svg\+xml[^"]*')
 

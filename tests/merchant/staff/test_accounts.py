@@ -116,5 +116,5 @@ def test_guesses_at_one_account_are_limited_and_do_not_lock_out_another(world, h
 
 def test_shared_password_works_beside_accounts_but_not_under_their_names(world, hire):
     hire("Owner", "admin")
-    assert Visitor(world.app).sign_in(follow=False).status == 303
+    assert Visitor(world.app).sign_in().href("Shared password") == "/admin/account"
     assert Visitor(world.app).sign_in(name="Owner").status == 403

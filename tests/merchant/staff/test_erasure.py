@@ -7,6 +7,7 @@ import sqlalchemy as sa
 
 from merchant.rules.alerts import AlertKind
 from merchant.storage import tables
+from tests.merchant.schemas import check_events
 from tests.merchant.web.visitor import portal_url
 from tests.merchant.world import key_of, on_both_databases
 
@@ -67,8 +68,7 @@ def subscription(world):
     with world.context.database.write() as tx:
         tx.execute(tables.messages.update().values(recipient=former["email"]))
         tx.execute(tables.authorizations.update().values(reference="secret-reference"))
-    quote = f"550 <{former['email'].upper().replace('SECRET', 'secret')}> is unknown"
-    world.context.report(AlertKind.MAIL_REFUSED, "mail", quote)
+    world.context.report(AlertKind.MAIL_FAILING, "server", "451 <secret-former@EXAMPLE.com>")
     return made
 
 
@@ -87,12 +87,12 @@ def test_nothing_of_the_customer_is_left_and_the_books_are_the_same(world, subsc
     assert traces(world) == set()
     assert (erased["erased_at"], erased["archived"]) == ("2027-01-15T00:00:00Z", True)
     assert books(world) == before
+    assert "customer.erased" in check_events(world.history("events"))
     assert (world.history("events", neighbour), world.get(f"/customers/{other['id']}")) == (
         untouched,
         other,
     )
     assert world.history("events")[-1]["data"] == erased
-    assert world.history("events")[-1]["type"] == "customer.erased"
     with world.context.database.read() as tx:
         assert tx.count(tables.receipts) == 1
         assert not tx.count(tables.messages, tables.messages.c.customer_id == erased["id"])

@@ -29,7 +29,9 @@ def test_each_kind_of_cancel_names_who_made_it(world, hire, customer):
     ]
     admin.post(f"/admin/subscriptions/{by_staff['id']}/cancel")
     world.call("POST", f"/subscriptions/{by_key['id']}/cancel", headers=bearer(world, "write"))
-    customer.open(portal_url(world, by_payer)).follow("Cancel subscription").press("Cancel subscription")
+    customer.open(portal_url(world, by_payer)).follow("Cancel subscription").press(
+        "Cancel subscription"
+    )
     world.deliver(world.gateway.revoke(key_of(by_gateway)))
     world.call("PATCH", f"/subscriptions/{by_schedule['id']}", {"cancel_at": "2027-01-16"})
     world.wait(days=2)

@@ -5,6 +5,7 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 
+from merchant.rules.mail import MailKind
 from merchant.web import guard
 from tests.merchant.staff.conftest import bearer
 from tests.merchant.web.visitor import Visitor, portal_url
@@ -111,6 +112,7 @@ def business(world):
     world.call("PATCH", f"/customers/{active['customer_id']}", {"metadata": kept})
     (payment,) = world.history("payments")
     world.post(f"/payments/{payment['id']}/refunds", amount="1", reason=portal)
+    world.run("receipts")
     links = [pending["payment_url"], change["payment_url"], revoke]
     secrets = [portal.rpartition(".")[2], "path-with-a-token", "data:image/svg"]
     secrets += [each.removeprefix("https://pay.example").partition("&")[0] for each in links]
@@ -118,7 +120,7 @@ def business(world):
         "deliveries": f"webhook_endpoints/{hook['id']}/deliveries"
     }
     ids = {name: [each["id"] for each in world.history(path)] for name, path in lists.items()}
-    return ids, secrets
+    return ids | {"mail": list(MailKind)}, secrets
 
 
 def everything(world, client, section, ids, headers=None):
@@ -134,7 +136,7 @@ def everything(world, client, section, ids, headers=None):
 
 
 def shown(secrets, pages):
-    signed = re.compile(r"/(?:portal|pay|subscribed|unsubscribed)/\S+\.[0-9a-f]{40}")
+    signed = re.compile(r"/(?:portal|subscribed|unsubscribed)/\S+\.[0-9a-f]{40}")
     found = {(each, path) for each in secrets for path, text in pages.items() if each in text}
     return found | {("signed", path) for path, text in pages.items() if signed.search(text)}
 
@@ -150,7 +152,10 @@ def test_read_only_staff_see_no_link_that_acts(world, business, hire):
     ids, secrets = business
     as_admin = everything(world, hire("Admin", "admin").client, "admin", ids)
     assert {each for each, _ in shown(secrets, as_admin)} == {*secrets, "signed"}
-    as_reader = everything(world, hire("Reader", "read-only").client, "admin", ids)
+    reader = hire("Reader", "read-only").client
+    as_reader = everything(world, reader, "admin", ids)
+    (receipt,) = set(re.findall(r"/receipts/[\w.]+", "".join(as_reader.values())))
+    as_reader[receipt] = reader.get(receipt).text
     assert shown(secrets, as_reader) == set()
     forms = {
         each for text in as_reader.values() for each in re.findall(r"<form [^>]*post[^>]*", text)
