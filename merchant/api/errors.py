@@ -14,11 +14,13 @@ from merchant.storage.outages import is_outage
 
 log = logging.getLogger(__name__)
 
+_STATUSES = (NotFound, 404), (NotAllowed, 409)
+
 
 def answer_for(error: Exception) -> Answer:
     match error:
         case RuleError():
-            status = {NotFound: 404, NotAllowed: 409}.get(type(error), 400)
+            status = next((code for kind, code in _STATUSES if isinstance(error, kind)), 400)
             return _answer(status, error.code, str(error), error.param)
         case GatewayError():
             log.warning("the gateway failed: %s", error)

@@ -79,8 +79,8 @@ def action_of(method: str, rule: str, arguments: Mapping[str, Any]) -> str:
     ]
     noun, *rest = (each for each in words if not each.startswith(("<", "{")))
     if noun == "attention":  # a remedy, such as `hold-billing`
-        verb, _, noun = rest[0].partition("-")
-        return f"{noun or 'alert'}.{verb}"
+        remedy, _, what = rest[0].partition("-")
+        return f"{what or 'alert'}.{remedy}"
     verb = "_".join(rest).replace("-", "_") or _VERBS.get(method)
     verb = verb or ("updated" if arguments else "created")
     return f"{noun.removeprefix('new_').removesuffix('s')}.{verb}"

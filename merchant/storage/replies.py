@@ -28,6 +28,6 @@ def forget(tx: Transaction, vault: Vault, customer_id: str) -> None:
         with suppress(WrongKey):
             theirs += [key] if customer_id in vault.open(reply) else []
     if theirs:
-        blank = {"id": sa.bindparam("stone"), "fingerprint": "", "reply": None, "customer_id": ""}
-        update = keys.update().where(keys.c.id == sa.bindparam("key")).values(blank)
+        this = keys.update().where(keys.c.id == sa.bindparam("key"))
+        update = this.values(id=sa.bindparam("stone"), fingerprint="", reply=None, customer_id="")
         tx.execute(update, [{"key": key, "stone": tombstone(key)} for key in theirs])
