@@ -130,6 +130,7 @@ def up(empty: bool, folder: Path, **options: Any) -> None:
 
     with_history = not (empty or options["gateway_only"])
     options["clock_offset"] = -history.DAYS * DAY if with_history else 0
+    options["merchant_env"] = {"MERCHANT_NAME": "Sample Shop"}
     with (
         running.claim(folder) as url_file,
         TemporaryDirectory(prefix="run-", dir=folder) as files,
@@ -158,6 +159,9 @@ def up(empty: bool, folder: Path, **options: Any) -> None:
 
 
 def _directions(stack: "Stack") -> str:
+    from sandbox.shop import Shop
+
+    on_sale = Shop(stack).list_all("/products")
     places = {
         "Dashboard": f"{stack.merchant.url}/admin  (sign in with the token as the password)",
         "Token": stack.api_token,
@@ -168,6 +172,8 @@ def _directions(stack: "Stack") -> str:
         stack.networks["tvm"].name: stack.networks["tvm"].billing.chain.url,
         "Settings and logs": stack.directory,
     }
+    if on_sale:
+        places = {"Checkout": f"{stack.merchant.url}/buy/{on_sale[0]['id']}", **places}
     lines = [f"{name:<18} {place}" for name, place in places.items()]
     closing = "Move the clock with `paycycle-sandbox advance 31d`. Ctrl-C discards everything."
     return "\n".join([*lines, "", closing])

@@ -76,7 +76,9 @@ STORIES = (
 def live_through(stack: Stack) -> Iterator[int]:
     """Run from `DAYS` ago until today, and yield each day as it is done."""
     shop = Shop(stack)
-    product = shop.post("/products", name="Sample product")
+    product = shop.post(
+        "/products", name="Sample product", for_sale=True, customer_can_change_plan=True
+    )
     plans = {
         name: shop.create_plan(name=name, product_id=product["id"], **fields)
         for name, fields in PLANS.items()

@@ -131,7 +131,7 @@ def _approve(account: Account, authorization: Authorization) -> None:
 
 def _subscribed_again(account: Account) -> bool:
     subscription = account.subscription
-    return any(
+    return checkouts.has_rival(account) or any(
         other.id > subscription.id
         and other.created_at >= (subscription.cancelled_at or 0)
         and other.end_reason is not EndReason.LINK_LAPSED

@@ -83,6 +83,7 @@ def test_up_opens_on_history_and_advance_bills_the_next_month(tmp_path):
             wait_until(lambda: "Ctrl-C" in output.read_text() or process.poll(), timeout=240)
             printed = dict(re.findall(r"^(\w+)  +(\S+)", output.read_text(), re.MULTILINE))
             assert "Monthly recurring revenue" in dashboard(printed["Dashboard"], printed["Token"])
+            assert "Continue to your wallet" in requests.get(printed["Checkout"]).text
 
             def rows(path):
                 headers = {"Authorization": f"Bearer {printed['Token']}"}

@@ -178,6 +178,23 @@ def test_a_cancelled_one_cannot_come_back_beside_a_later_purchase(world, shop, c
     assert world.status(first) == "cancelled"
 
 
+def test_a_late_approval_revives_nothing_beside_a_later_purchase(world, shop, customer):
+    first = shop.buy()
+    change = customer.open(portal_url(world, first)).press("Change wallet", follow=False)
+    world.deliver(world.gateway.revoke(key_of(first)))
+    second = shop.buy()
+    shop.approve(change)
+    assert (world.status(first), world.status(second)) == ("cancelled", "active")
+
+
+def test_the_button_to_paste_keeps_the_product_s_name_as_text(shop, operator):
+    shop.change(name='<b>"Notes" & co</b>')
+    page = operator.open(f"/admin/products/{shop.product['id']}")
+    assert page.href("Open") == f"http://localhost{shop.url}"
+    assert f'<a href="http://localhost{shop.url}" style=' in page.section("checkout")
+    assert ">Buy &lt;b&gt;&#34;Notes&#34; &amp; co&lt;/b&gt;</a>" in page.section("checkout")
+
+
 def test_an_address_gets_one_trial(world, shop):
     plan = shop.plan(trial_days=14)
     first = shop.buy(plan=plan)
