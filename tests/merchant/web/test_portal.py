@@ -29,8 +29,8 @@ def test_it_shows_the_plan_next_payment_quota_and_every_payment(world, customer,
         "Pro Active 29.99 USDT per month Next payment 15 Mar 2027 Quota 240 of 1,000 used"
     )
     first, second = (payment["tx_hash"] for payment in world.history("payments"))
-    assert page.section("history").endswith(f"15 Feb 2027 Pro {second} 29.99 USDT Older")
-    assert f"15 Jan 2027 Pro {first} 29.99 USDT" in page.follow("Older").section("history")
+    assert page.section("history").endswith(f"15 Feb 2027 Receipt Pro {second} 29.99 USDT Older")
+    assert f"15 Jan 2027 Receipt Pro {first} 29.99 USDT" in page.follow("Older").section("history")
 
 
 def test_an_empty_wallet_is_told_to_add_funds_and_can_retry(world, customer):
