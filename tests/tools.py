@@ -9,10 +9,13 @@ from pathlib import Path
 import click
 import pytest
 
+from scripts.real_nodes import environment
+
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parent.parent
 VECTORS = ROOT / "tests/vectors"
 NODE_MODULES = Path(sys.prefix) / "node/node_modules"
+SLACK = int(os.environ.get(environment.SLACK, 1))
 
 
 def missing(what):
@@ -33,10 +36,10 @@ def require(*names):
 
 def wait_until(condition, timeout=60, pause=0.02):
     """Poll until `condition()` is truthy, and return its value."""
-    deadline = time.monotonic() + timeout
+    deadline = time.monotonic() + timeout * SLACK
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(pause)
+        time.sleep(pause * SLACK)
     return value
 
 

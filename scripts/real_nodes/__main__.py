@@ -27,8 +27,12 @@ from scripts.real_nodes.measure import Measurement
 
 ROOT = Path(__file__).parents[2]
 PARTS = ("tests", "cycle")
-# A test on TRON spends its time waiting for blocks, so many can share two cores.
-TRON_WORKERS = 10
+# Each run's tests, workers and slack. A test on TRON spends its time waiting for blocks that are
+# three seconds apart, so many can share two cores, and none gains by looking often.
+RUNS = {
+    environment.GETH: ("geth", "on_evm and not on_tron", 3, 5),
+    environment.TRON: ("java-tron", "on_tron", 10, 12),
+}
 
 File = click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path)
 
@@ -127,18 +131,14 @@ def _folder() -> Iterator[Path]:
 
 def _run_tests(variables: Mapping[str, str], keyword: str | None, folder: Path) -> None:
     """A test that uses both families runs with java-tron's, on whichever nodes are real."""
-    runs = []
-    if environment.GETH in variables:
-        runs.append(("geth", "on_evm and not on_tron", 2))
-    if environment.TRON in variables:
-        runs.append(("java-tron", "on_tron", TRON_WORKERS))
     failed = []
-    for name, marks, workers in runs:
+    for name, marks, workers, slack in (run for node, run in RUNS.items() if node in variables):
         click.echo(f"\n== The signer's tests on {name}")
         command = [sys.executable, "-m", "pytest", "tests/nodes", "tests/signer", "-q"]
         command += ["-m", marks, "-n", str(workers), "--dist", "worksteal", "--timeout", "900"]
         command += ["--basetemp", str(folder / f"tests-{name}"), "-k", keyword or ""]
-        with subprocess.Popen(command, cwd=ROOT, env={**os.environ, **variables}) as pytest:
+        env = {**os.environ, **variables, environment.SLACK: str(slack)}
+        with subprocess.Popen(command, cwd=ROOT, env=env) as pytest:
             try:
                 status = pytest.wait()
             except KeyboardInterrupt:

@@ -110,17 +110,29 @@ class Geth:
                         return True
         return False
 
-    def reorganise(self, depth: int) -> None:
-        """Replace the newest blocks with empty ones, and empty the pool."""
+    def reorganise(self, depth: int, placed: Sequence[tuple[str, int]] = ()) -> None:
+        """Replace the newest blocks with as many, and empty the pool.
+
+        They hold only `placed`: signed transactions, each with its block's place among them.
+        """
         with self.lock:
-            parent = self.block(int(self.block()["number"], 16) - depth)
-            while depth:
-                self.rpc("debug_clearTxpool")
-                built = self._build(parent, (), 0)
-                if not built["executionPayload"]["transactions"]:
-                    self._adopt(built)
-                    parent, depth = self.block(), depth - 1
+            self._choose(self.block(int(self.block()["number"], 16) - depth)["hash"])
+            for place in range(depth):
+                self.commit([raw for raw, where in placed if where == place])
             self.rpc("debug_clearTxpool")
+
+    def cut_back(self, number: int) -> None:
+        """Forget the blocks after this one, and empty the pool."""
+        with self.lock:
+            if int(self.block()["number"], 16) > number:
+                self.rpc("debug_setHead", hex(number))
+            self.rpc("debug_clearTxpool")
+
+    def rewind(self) -> None:
+        """Begin the chain again. Starting another geth would take seconds of CPU time."""
+        with self.lock:
+            self.cut_back(0)
+            self.finality_depth, self.time_offset, self._finalized = FINALITY_DEPTH, 0, NO_HASH
 
     def evict(self, tx_hash: str) -> str | None:
         """Take one transaction out of the pool, which geth can only empty and fill again."""

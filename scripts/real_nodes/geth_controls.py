@@ -28,9 +28,11 @@ class Controls:
         self._methods: dict[str, Callable[..., object]] = {
             "evm_mine": self._mine,
             "evm_setAutomine": self._set_automine,
+            "evm_snapshot": lambda: geth.block()["number"],
+            "evm_revert": lambda number: geth.cut_back(int(number, 16)),
             "hardhat_setBalance": self._top_up,
             "anvil_setNextBlockBaseFeePerGas": self._steer_base_fee,
-            "anvil_reorg": lambda depth, _: geth.reorganise(depth),
+            "anvil_reorg": geth.reorganise,
             "anvil_dropTransaction": geth.evict,
             "anvil_dropAllTransactions": lambda: geth.rpc("debug_clearTxpool"),
         }

@@ -37,6 +37,8 @@ PROPOSAL = {
     70: 14,  # the days that unstaking takes
     77: 1,
 }
+# The optimising compiler and the parallel collector cost more than they save in a short, light run.
+THRIFTY = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
 # java-tron is written for Java 8. Later ones must be told to let its libraries in.
 OPENED = ("java.lang", "java.lang.invoke", "java.util", "java.nio", "sun.nio.ch")
 
@@ -62,6 +64,8 @@ def run_java_tron(
     lines = CONFIG.read_text(), json.dumps(_settings(*ports))[1:-1], *settings
     (folder / "node.conf").write_text("\n".join(lines))
     command = [java, "-Xmx2g", f"-Djava.io.tmpdir={folder}"]
+    if not cpu_limit:
+        command += THRIFTY
     if not java_version(java).startswith("1."):
         command += [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in OPENED]
     command += ["-jar", str(jar), "--witness", "--config", "node.conf"]

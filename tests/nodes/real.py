@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from contextlib import closing, contextmanager
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -82,12 +83,15 @@ class GethChain(EvmChain):
 
 @contextmanager
 def geth_chain(folder, *flags):
-    """A new geth on a new chain, mining each transaction at once as anvil does."""
-    with (
-        run_geth(Path(GETH), folder, *flags) as geth,
-        controls(geth) as url,
-        closing(_GethRpc(url)) as rpc,
-    ):
+    """A new geth on a new chain."""
+    with run_geth(Path(GETH), folder, *flags) as geth, chain_on(geth) as chain:
+        yield chain
+
+
+@contextmanager
+def chain_on(geth):
+    """It mines each transaction at once, as anvil does."""
+    with controls(geth) as url, closing(_GethRpc(url)) as rpc:
         geth.mine()
         yield GethChain(geth, url, rpc)
 
@@ -98,6 +102,15 @@ class JavaTronChain(RemoteTronChain):
         self.shifted = None
         self.wallets = {self.owner.address: self.owner}  # by address: those that a test may act for
         self.node = _TronControls(self)
+        self._logs_of = cache(lambda address, n: RemoteTronChain.logs(self, address, n, n))
+
+    def logs(self, address, first, last):
+        """A test may ask again and again. One node has no forks, so older blocks are read once."""
+        older = [log for n in range(first, last) for log in self._logs_of(address, n)]
+        return older + super().logs(address, max(first, last), last)
+
+    def info(self, txid):
+        return wait_until(lambda: self.post("wallet/gettransactioninfobyid", value=txid), 15, 0.04)
 
     def take_a_new_owner(self):
         """So that what a test stakes for the deployer is spent by no other test."""
@@ -225,6 +238,9 @@ class WaitingClock:
 
     def now(self):
         return self.seconds
+
+    def let_all_expire(self):
+        self.seconds += 70
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import pytest
 
 from paycycle.clock import SystemClock
 from sandbox.chains import evm_chain, tron_chain
+from scripts.real_nodes.geth import run_geth
 from tests.nodes import real
 from tests.signer.key_services import SoftHsm, hand_over
 from tests.signer.rig import GWEI, Rig
@@ -22,6 +23,9 @@ class StoppedClock:
     def now(self):
         return self.seconds
 
+    def let_all_expire(self):
+        self.seconds += 1000  # also what was signed by the host's clock, which has run on
+
 
 class RealRig(Rig):
     def __init__(self, chain, *args, **options):
@@ -30,11 +34,9 @@ class RealRig(Rig):
         if real.SOFTHSM:
             hand_over(self, SoftHsm(Path(f"softhsm-{self.address}")))
 
-
-class JavaTronRig(RealRig):
-    def configure(self, top=None, beside=None, **options):
-        """Blocks are three seconds apart, and many tests share the node."""
-        return super().configure({"poll_seconds": 0.2, **(top or {})}, beside, **options)
+    def table(self, **options):
+        """A node or key service that is slow on a busy machine is not one that is down."""
+        return super().table(**{"rpc_timeout_seconds": 40, "key_timeout_seconds": 40, **options})
 
 
 @pytest.fixture(scope="session")
@@ -44,11 +46,19 @@ def anvil():
         yield chain
 
 
+@pytest.fixture(scope="session")
+def geth(tmp_path_factory):
+    with run_geth(Path(real.GETH), tmp_path_factory.mktemp("geth") / "node") as node:
+        yield node
+
+
 @pytest.fixture
-def evm(request, tmp_path):
+def evm(request):
     """Makes rigs on anvil, and leaves it mining with an empty pool for the next test."""
     if real.GETH:
-        with real.geth_chain(tmp_path / "geth") as chain, ExitStack() as stack:
+        geth = request.getfixturevalue("geth")
+        geth.rewind()
+        with real.chain_on(geth) as chain, ExitStack() as stack:
             yield lambda *args, **options: RealRig(chain, stack, *args, **options)
         return
     anvil = request.getfixturevalue("anvil")
@@ -61,9 +71,11 @@ def evm(request, tmp_path):
 
 
 @pytest.fixture
-def tron_clock():
+def tron_clock(request):
     """The stand-in's time stands still until a test moves it, so nothing expires by chance."""
-    return real.WaitingClock() if real.TRON else StoppedClock(int(time.time()))
+    if real.TRON and request.node.get_closest_marker("on_tron"):
+        return real.WaitingClock()
+    return StoppedClock(int(time.time()))
 
 
 @pytest.fixture
@@ -79,7 +91,7 @@ def tron(tron_clock):
             urls = () if two_ports else (stack.enter_context(real.one_url()), None)
             chain = real.JavaTronChain(*urls)
             chain.take_a_new_owner()
-            return JavaTronRig(chain, stack, *args, **options)
+            return RealRig(chain, stack, *args, **options)
 
         yield on_java_tron if real.TRON else on_the_stand_in
 

@@ -14,7 +14,7 @@ from signer import config, daemon
 from signer.keys import Keyring
 from signer.settings import Settings
 from tests.signer.proxy import Proxy
-from tests.tools import wait_until
+from tests.tools import SLACK, wait_until
 
 SECRET = "the secret that merchant and signer share"
 METRICS_TOKEN = "a token that only reads metrics"
@@ -32,7 +32,8 @@ def toml(value):
 
 
 def write_config(path, chains, **top):
-    lines = [f"{key} = {toml(value)}" for key, value in {"poll_seconds": 0.02, **top}.items()]
+    top = {"poll_seconds": 0.02 * SLACK, **top}
+    lines = [f"{key} = {toml(value)}" for key, value in top.items()]
     for chain_id, table in chains.items():
         lines += [
             f"[chains.{chain_id}]",
