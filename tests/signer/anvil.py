@@ -47,6 +47,13 @@ def sent_fields(call):
     return fields(bytes.fromhex(call.params[0][2:]))
 
 
+def deploy(rig, code, first=""):
+    """A contract with this code, in hex. Its constructor begins with `first`."""
+    size, start = len(code) // 2, len(first) // 2 + 9
+    return_the_rest = f"60{size:02x}8060{start:02x}5f395ff3"
+    return rig.chain.deploy(bytes.fromhex(first + return_the_rest + code))
+
+
 def mine(rig, blocks=1):
     for _ in range(blocks):
         rig.chain.rpc("evm_mine")

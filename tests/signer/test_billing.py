@@ -232,7 +232,7 @@ def test_the_daily_budget_counts_what_is_spent_and_what_open_batches_may_cost(tr
 
     # Room for one more batch with its margin, but not for two. A restart forgets nothing.
     rig.start(daily_fee_budget=spent * 2.6 / 10**6)
-    rig.chain.node.hold()
+    rig.proxy.rules[SEND["tvm"]] = lambda call: {"result": True}
     rig.bill([2], "b")
     assert rig.refusal([3], "c")["msg"] == "budget_spent"
     assert "daily_fee_budget" in rig.alert("budget_spent")

@@ -10,6 +10,7 @@ from sandbox.chains import Wallet
 from signer import config
 from signer.addresses import EVM, TRON
 from signer.keys import Keyring
+from tests.signer.anvil import deploy
 from tests.signer.commands import doctor, run
 from tests.signer.proxy import HANG_UP
 from tests.signer.rig import user_hash, write_config
@@ -185,18 +186,17 @@ def test_doctor_checks_each_url_and_goes_on_without_a_key(evm):
 
 def test_doctor_looks_behind_a_proxy_contract(evm):
     rig = evm()
-    proxy, target = "0x" + rig.biller.key[:20].hex(), rig.billing.address.hex()
+    target = rig.billing.address.hex()
 
-    def selector(code, **options):
-        rig.chain.rpc("anvil_setCode", proxy, code)
-        return doctor(rig, contract=proxy, **options)["selector"]
+    def selector(*code):
+        return doctor(rig, contract=EVM.show(deploy(rig, *code)))["selector"]
 
-    clone = f"0x363d3d373d3d3d363d73{target}5af43d82803e903d91602b57fd5bf3"
+    clone = f"363d3d373d3d3d363d73{target}5af43d82803e903d91602b57fd5bf3"
     assert selector(clone).startswith("ok")
-    assert selector("0x60f400").startswith("failed")  # that f4 is data, not DELEGATECALL
-    assert selector("0x5f5f5f5f5f5af4").startswith("not checked")
-    rig.chain.rpc("anvil_setStorageAt", proxy, hex(IMPLEMENTATION_SLOTS[0]), f"0x{target:0>64}")
-    assert f"{EVM.show(rig.billing.address)}, behind the proxy" in selector("0x5f5f5f5f5f5af4")
+    assert selector("60f400").startswith("failed")  # that f4 is data, not DELEGATECALL
+    assert selector("5f5f5f5f5f5af4").startswith("not checked")
+    store = f"73{target}7f{IMPLEMENTATION_SLOTS[0]:064x}55"
+    assert f"{EVM.show(rig.billing.address)}, behind the proxy" in selector("5f5f5f5f5f5af4", store)
 
 
 @pytest.mark.parametrize(

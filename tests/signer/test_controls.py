@@ -19,7 +19,7 @@ from tests.signer.anvil import RECEIPT, SEND, null, swallow
 from tests.signer.commands import operate, run
 from tests.signer.proxy import Http
 from tests.signer.rig import results
-from tests.tools import wait_until
+from tests.tools import SLACK, wait_until
 
 
 def take_nothing(rig):
@@ -81,7 +81,7 @@ def test_a_charge_that_outlives_its_validity_is_withdrawn_and_never_sent(either,
     rig.proxy.rules.clear()
     rig.start(valid_for_seconds=0.01)
     wait_until(lambda: rig.batch()["withdrawn"] == "expiry" and rig.status()["balance"])
-    tron_clock.seconds += 1000
+    tron_clock.let_all_expire()
     assert ("valid_for_seconds" in rig.final()["error"], rig.charged()) == (True, [])
 
 
@@ -165,7 +165,7 @@ def test_a_tracker_that_hangs_fails_the_health_check(evm, monkeypatch):
     release = threading.Event()
     monkeypatch.setattr("signer.tracker.LATE_AFTER_SECONDS", 0)
     monkeypatch.setattr("signer.tracker.Tracker._follow", lambda tracker: release.wait(30))
-    rig = evm().start(rpc_timeout_seconds=0.5)
+    rig = evm().start(rpc_timeout_seconds=0.5 * SLACK)
     wait_until(lambda: rig.health() == ["tracker_late"])
     release.set()
     wait_until(lambda: rig.health() == [])

@@ -18,7 +18,7 @@ from tests.signer.anvil import (
 )
 from tests.signer.proxy import HANG_UP
 from tests.signer.rig import results, user_hash
-from tests.tools import wait_until
+from tests.tools import SLACK, wait_until
 
 
 def test_nonces_are_pipelined_and_outrank_a_node_that_lags(evm):
@@ -74,7 +74,7 @@ def test_s2_a_send_with_an_unclear_answer_counts_as_sent(evm, answer):
         return release.wait(30) and HANG_UP if answer == "timeout" else call.error(answer)
 
     rig.proxy.rules[SEND] = rule
-    batch = rig.start(rpc_timeout_seconds=1).bill([1])
+    batch = rig.start(rpc_timeout_seconds=SLACK).bill([1])
     release.set()
     assert (batch["error"] is None) == ("nown" in answer)
     final = rig.final()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.signer.anvil import BLOCK, COUNT, RECEIPT, SEND, fields, mine, swallow
+from tests.signer.anvil import BLOCK, COUNT, RECEIPT, SEND, fields, hash_of, mine, swallow
 from tests.signer.proxy import Http
 from tests.signer.rig import results
 from tests.tools import wait_until
@@ -147,6 +147,7 @@ def test_the_charge_that_replaced_a_revived_one_is_withdrawn(evm):
     rig.final("b")
     rig.stop()
     reorg(rig, before, rig.sent()[0])
+    assert rig.billing.events()[-1].tx_hash == hash_of(rig.sent()[0])
 
     rig.start().alert("reorg")
     wait_until(lambda: rig.chain.rpc(COUNT, rig.address, "latest") == "0x2")

@@ -9,6 +9,7 @@ from sandbox.chains.billing import calldata
 from tests.signer.anvil import (
     COUNT,
     SEND,
+    deploy,
     fields,
     mine,
     pending_count,
@@ -21,7 +22,7 @@ from tests.signer.anvil import (
 from tests.signer.commands import doctor, operate
 from tests.signer.proxy import HANG_UP, Http
 from tests.signer.rig import GWEI, results, user_hash
-from tests.tools import wait_until
+from tests.tools import SLACK, wait_until
 
 NO_EVENTS = {"events": {"charged": "", "failed": ""}}
 
@@ -126,7 +127,7 @@ def test_a_provider_that_fails_only_its_suggestion_of_a_tip_still_bills(evm):
 def test_a_pending_tag_that_hangs_is_not_waited_for_again(evm):
     rig, release = evm(), threading.Event()
     pending_count(rig, lambda call: release.wait(30) and HANG_UP)
-    rig.start(rpc_timeout_seconds=2).bill([1])
+    rig.start(rpc_timeout_seconds=2 * SLACK).bill([1])
     rig.proxy.calls.clear()
     rig.bill([2], "b")
     release.set()
@@ -197,9 +198,7 @@ def test_a_pending_count_that_is_always_a_little_wrong_can_be_turned_off(evm):
 
 def forwarder(rig):
     """A contract that passes its calldata on to the billing contract, and may bill."""
-    address = bytes(19) + b"\xf0"
-    code = f"0x365f5f375f5f365f5f73{rig.billing.address.hex()}5af100"
-    rig.chain.rpc("anvil_setCode", "0x" + address.hex(), code)
+    address = deploy(rig, f"365f5f375f5f365f5f73{rig.billing.address.hex()}5af100")
     rig.billing.add_biller(type("Contract", (), {"address": address}))
     return address
 

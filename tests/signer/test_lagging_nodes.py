@@ -7,19 +7,20 @@ from signer import networks
 from signer.reasons import NOT_JUDGED
 from tests.signer.anvil import BLOCK
 from tests.signer.commands import doctor
+from tests.signer.proxy import Call
 from tests.signer.rig import PRICE, results
 from tests.tools import wait_until
 
 
-def shift_time(proxy, seconds):
+def shift_time(proxy, seconds, answer=Call.forward):
     def evm_block(call):
-        block = call.forward()["result"]
+        block = answer(call)["result"]
         return call.result(
             block and block | {"timestamp": hex(int(block["timestamp"], 16) + seconds)}
         )
 
     def tron_block(call):
-        block = call.forward()
+        block = answer(call)
         block["block_header"]["raw_data"]["timestamp"] += seconds * 1000
         return block
 
@@ -49,8 +50,7 @@ def before_the_top_up(rig, seconds):
         return call.forward()
 
     def tron_call(call):
-        with rig.chain.node.lock:
-            rig.billing.set_balance(rig.payers[1], 0)
+        rig.billing.set_balance(rig.payers[1], 0)
         try:
             return call.forward()
         finally:
@@ -170,5 +170,6 @@ def test_a_node_that_is_catching_up_on_a_steady_network_is_not_taken_for_a_reorg
     rig.final()
     rig.stop()
     rig.proxy.rules["*"] = from_a_snapshot
-    rig.start(max_lag_seconds=0.001).rounds("eth_getBalance", 3)
+    shift_time(rig.proxy, -DAY, from_a_snapshot)
+    rig.start().rounds("eth_getBalance", 3)
     assert (set(rig.alerts()), rig.status()["openBatches"]) == ({"node_stale"}, 0)

@@ -43,7 +43,7 @@ def void(rig, since):
 
 
 def verdict(rig, since, tron_clock):
-    tron_clock.seconds += 1000
+    tron_clock.let_all_expire()
     return wait_until(lambda: (found := void(rig, since))["proof"] != "checking" and found)
 
 
@@ -110,6 +110,8 @@ def test_a_forgotten_transaction_that_is_still_pending_counts_too(evm):
 
 def test_so_does_one_that_waits_behind_a_gap_in_the_nonces(evm):
     def content_from(call):  # geth has this method, and anvil does not
+        if "result" in (reply := call.forward()):
+            return reply
         pool = rig.chain.rpc("txpool_content")
         return call.result({kind: pool[kind].get(call.params[0].lower(), {}) for kind in pool})
 
@@ -175,7 +177,7 @@ def test_an_expired_batch_is_not_rebuilt_if_a_forgotten_rebuild_was_mined(
         rig.proxy.rules.clear()
         assert rig.final()["state"] == "confirmed"
     restart(rig, COPY)
-    tron_clock.seconds += 1000
+    tron_clock.let_all_expire()
     wait_until(lambda: rig.batch()["state"] == "unknown" or len(rig.batch()["hashes"]) == 2)
     rig.proxy.rules.clear()
     assert (rig.final()["state"], rig.charged()) == ("unknown" if restored else "confirmed", [1])

@@ -1,4 +1,4 @@
-"""TRON's failures, on the sandbox's stand-in behind a proxy."""
+"""TRON's failures, on a node behind a proxy."""
 
 import json
 import math
@@ -111,8 +111,13 @@ def test_only_a_solid_block_makes_a_batch_final(tron):
 
 @pytest.mark.parametrize("estimate", ["off", "missing", 10, 900_000])
 def test_s9_the_fee_limit_comes_from_the_energy_needed_and_the_live_price(tron, estimate):
+    def dearer(call):
+        listed = call.forward()["chainParameter"]
+        others = [each for each in listed if each["key"] != "getEnergyFee"]
+        return {"chainParameter": [*others, {"key": "getEnergyFee", "value": 420}]}
+
     rig = tron()
-    rig.chain.node.energy_price = 420
+    rig.proxy.rules["wallet/getchainparameters"] = dearer
     if estimate != "off":
         reply = Http(404) if estimate == "missing" else {"energy_required": estimate}
         rig.proxy.rules["wallet/estimateenergy"] = lambda call: reply

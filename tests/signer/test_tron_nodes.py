@@ -12,6 +12,7 @@ from tests.signer.rig import user_hash
 from tests.tools import wait_until
 
 SIMULATE = "wallet/triggerconstantcontract"
+COSIGNER = Wallet("cosigner").address  # java-tron takes no threshold that its keys cannot reach
 OUT_OF_TIME = {
     "result": {
         "code": "OTHER_ERROR",
@@ -107,7 +108,7 @@ def test_a_size_that_timed_out_on_chain_is_not_tried_again_soon(tron):
     [
         (lambda key: None, "there is no permission 3"),
         (lambda key: Wallet("another").address, "is not in permission 3"),
-        (lambda key: Permission({key: 1}, threshold=2), "cannot sign alone"),
+        (lambda key: Permission({key: 1, COSIGNER: 1}, threshold=2), "cannot sign alone"),
         (lambda key: Permission({key: 1}, calls_contracts=False), "does not allow contract calls"),
         (lambda key: key, None),
     ],

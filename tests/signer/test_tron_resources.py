@@ -21,8 +21,8 @@ def test_an_account_whose_resources_cover_everything_needs_no_trx_and_no_budget(
     if source == "staked":
         node.stake(rig.biller.address, **PLENTY)
     elif source == "delegated":
-        node.stake(Wallet("lender").address, **PLENTY)
-        node.delegate(Wallet("lender").address, rig.biller.address, **PLENTY)
+        node.stake(Wallet("giver").address, **PLENTY)
+        node.delegate(Wallet("giver").address, rig.biller.address, **PLENTY)
     else:
         node.stake(rig.biller.address, bandwidth=PLENTY["bandwidth"])
         node.stake(rig.chain.owner.address, **PLENTY)
@@ -54,7 +54,7 @@ def test_unmined_batches_keep_their_share_of_the_energy(tron):
     rig.proxy.rules["wallet/triggerconstantcontract"] = lambda c: (
         c.forward() | {"energy_used": 10**5}
     )
-    node.hold()
+    rig.proxy.rules["wallet/broadcasthex"] = lambda call: {"result": True}
     rig.start().bill([1])
     assert "for lack of staked energy" in rig.refusal([2], "b")["description"]
 

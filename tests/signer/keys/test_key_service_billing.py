@@ -16,7 +16,7 @@ from tests.signer.anvil import SEND, fields, mine, stop_mining, swallow
 from tests.signer.key_services import digest_of, hand_over
 from tests.signer.test_tron import SEND as TRON_SEND
 from tests.signer.test_tron import accept
-from tests.tools import wait_until
+from tests.tools import SLACK, wait_until
 
 
 @contextmanager
@@ -163,14 +163,15 @@ def test_of_a_void_and_a_signature_that_race_exactly_one_wins(service, evm):
 
 
 def test_a_service_that_hangs_costs_one_timeout(kms, either):
-    rig = hand_over(either(), kms).start(top={"poll_seconds": 0.1}, key_timeout_seconds=2)
+    limit = 2 * SLACK
+    rig = hand_over(either(), kms).start(top={"poll_seconds": 0.1}, key_timeout_seconds=limit)
     wait_until(lambda: rig.post([1]).ok)
     release, before = threading.Event(), len(kms.requests)
     kms.rule = lambda body: release.wait(120) and None
     try:
         for number, name in ((2, "b"), (3, "c")):
             assert rig.refusal([number], name)["msg"] == "key_unavailable"
-        assert "no answer in 2 s" in rig.alert("key_unavailable")
+        assert f"no answer in {limit} s" in rig.alert("key_unavailable")
         assert len({digest_of(body) for _, body in kms.requests[before:]} - {TEST_DIGEST}) <= 1
     finally:
         release.set()
