@@ -15,6 +15,7 @@ from scripts.benchmarks.figures import FULL, QUICK, Figure
 
 BENCHMARKS = {
     "billing": on_chain.measure,
+    "small-billing": on_chain.measure_small,
     "callbacks": callbacks.measure,
     "reading": reading.measure,
     "growth": growth.measure,
@@ -26,28 +27,40 @@ BENCHMARKS = {
 USUAL = tuple(name for name in BENCHMARKS if name != "run")
 # The parts that each option applies to, which are then the ones that run.
 PARTS_OF_OPTION = {
-    "--postgres": ("entitlements", "booking", "run", "billing"),
+    "--postgres": ("entitlements", "booking", "run"),
     "--payments": ("entitlements", "booking", "run"),
     "--geth": ("billing",),
 }
-KEYS = (
-    "billing_vs_limit",
-    "gas_vs_single",
-    "callbacks_vs_bare",
-    "entitlement_growth",
-    "run_growth",
-    "entitlement_vs_bare",
-    "booking_vs_bare",
-    "billing_vs_limit_2000",
-    "billing_vs_limit_geth",
-    "gas_spread_vs_single",
-)
+# Each target, and the part that measures it.
+KEYS = {
+    "billing_vs_limit": "billing",
+    "gas_vs_single": "billing",
+    "callbacks_vs_bare": "callbacks",
+    "entitlement_growth": "reading",
+    "run_growth": "growth",
+    "entitlement_vs_bare": "entitlements",
+    "booking_vs_bare": "booking",
+    on_chain.SMALL_KEY: "small-billing",
+    "billing_vs_limit_geth": "billing",
+    "gas_spread_vs_single": "spread",
+}
 
 
 @click.command()
 @click.option("--quick", is_flag=True, help="One round at small sizes, in about two minutes.")
 @click.option("--json", "as_json", is_flag=True, help="Print only the ratios, as JSON.")
-@click.option("--only", type=click.Choice(list(BENCHMARKS)), multiple=True, help="Run just these.")
+@click.option(
+    "--only",
+    type=click.Choice([*BENCHMARKS, *KEYS]),
+    multiple=True,
+    help="Run just this part, or the one that measures this key.",
+)
+@click.option("--rounds", type=click.IntRange(1), help="In place of three, or of one with --quick.")
+@click.option(
+    "--keep",
+    type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
+    help="Keep the large databases in this folder, and use them again for 12 hours.",
+)
 @click.option("--postgres", is_flag=True, help="Use a throwaway PostgreSQL in place of SQLite.")
 @click.option(
     "--payments",
@@ -67,18 +80,26 @@ def main(
     quick: bool,
     as_json: bool,
     only: tuple[str, ...],
+    rounds: int | None,
+    keep: Path | None,
     postgres: bool,
     payments: int,
     geth: Path | None,
 ) -> None:
     """Measure each target beside its reference. Shows the median, then every round."""
     sizes = replace(QUICK if quick else FULL, postgres=postgres, payments=payments, geth=geth)
+    sizes = replace(sizes, rounds=rounds or sizes.rounds, keep=keep)
+    if "billing_vs_limit_geth" in only and not geth:
+        raise click.UsageError("billing_vs_limit_geth needs --geth")
+    only = tuple(dict.fromkeys(KEYS.get(name, name) for name in only))
     parts = _parts(only, {"--postgres": postgres, "--payments": payments > 1, "--geth": bool(geth)})
     logging.disable(logging.WARNING)
     machine = f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
     click.echo(machine, err=as_json)
-    ratios = {}
+    ratios: dict[str, float] = {}
     for name in parts:
+        if name == "small-billing" and on_chain.SMALL_KEY in ratios:
+            continue  # with --quick, the billing part was of that size
         with TemporaryDirectory(prefix="paycycle-bench-") as folder:
             for figure in BENCHMARKS[name](sizes, Path(folder)):
                 click.echo(_line(figure), err=as_json)

@@ -2,10 +2,9 @@
 
 import time
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
-from scripts.benchmarks import load, population
+from scripts.benchmarks import databases, load, population
 from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
 from scripts.benchmarks.rig import (
     PATIENCE,
@@ -22,13 +21,13 @@ from scripts.benchmarks.rig import (
 UNBOOKED = "SELECT EXISTS (SELECT 1 FROM callbacks WHERE retry_at IS NOT NULL)"
 UNDELIVERED = "SELECT EXISTS (SELECT 1 FROM deliveries WHERE next_attempt_at IS NOT NULL)"
 POLL_SECONDS = 0.02
+MOST_CALLBACKS = 3000  # in a round, which also has to deliver three webhooks for each
 
 
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     """Each callback settles a renewal that is in flight, and each round has its own."""
-    path, count, now = folder / "merchant.db", sizes.callbacks, int(time.time())
-    story = partial(population.renewing, months=sizes.payments)
-    population.populate(f"sqlite:///{path}", count * sizes.rounds, [story], now)
+    path, count = folder / "merchant.db", min(sizes.callbacks, MOST_CALLBACKS)
+    now = databases.create(path, sizes, count * sizes.rounds, [population.renewing])
     timings, booked, delivered, reference, cpu, bare_cpu = [], [], [], [], [], []
     with (
         placed(path, on_postgres=sizes.postgres) as database,

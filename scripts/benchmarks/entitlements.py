@@ -1,13 +1,11 @@
 """Entitlement calls per second, beside a bare route with one indexed query."""
 
 import random
-import time
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 from merchant.rules.calendar import DAY
-from scripts.benchmarks import load, population
+from scripts.benchmarks import databases, load, population
 from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
 from scripts.benchmarks.rig import (
     InstantPeers,
@@ -23,9 +21,7 @@ WARM_UP_CALLS = 200
 
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     path, choice = folder / "merchant.db", random.Random(1)
-    story = partial(population.paid, months=sizes.payments)
-    now = int(time.time())
-    population.populate(f"sqlite:///{path}", sizes.customers, [story], now, spread=24 * DAY)
+    databases.create(path, sizes, sizes.customers, [population.paid], spread=24 * DAY)
 
     def ask(url: str, calls: int) -> load.Timings:
         requests = [load.entitlement_call(choice.randrange(sizes.customers)) for _ in range(calls)]

@@ -19,6 +19,7 @@ class Sizes:
     spread_days: int = 30  # how much of the month's renewals is lived through, for their gas
     payments: int = 1  # that each subscription has made already
     postgres: bool = False
+    keep: Path | None = None  # the folder in which populated databases are kept
     geth: Path | None = None  # the program, to bill on in place of anvil
 
 

@@ -5,7 +5,6 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,12 +12,13 @@ from merchant.rules.calendar import DAY
 from paycycle.clock import FileClock
 from sandbox.processes import wait_for
 from sandbox.service import Service
-from scripts.benchmarks import load, population
+from scripts.benchmarks import databases, load, population
 from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
 from scripts.benchmarks.rig import (
     PATIENCE,
     InstantPeers,
     Location,
+    cpu_seconds,
     falling_due,
     merchant_on,
     peak_megabytes,
@@ -32,39 +32,44 @@ Run = tuple[Service, InstantPeers]
 
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     few, many = sizes.due
-    now = int(time.time())
-    for count in sizes.due:
-        population.populate(f"sqlite:///{folder}/{count}.db", count, [population.paid], now)
-    rounds = [[_timed(_all_due(folder, n, now), n) for n in sizes.due] for _ in range(sizes.rounds)]
+    paid_at = {
+        count: databases.create(folder / f"{count}.db", sizes, count, [population.paid])
+        for count in sizes.due
+    }
+    rounds = [
+        [_timed(_all_due(folder, count, paid_at[count]), count) for count in sizes.due]
+        for _ in range(sizes.rounds)
+    ]
     at_few, at_many = ([each[side][0] for each in rounds] for side in (0, 1))
     yield Figure("run_growth", ratios(at_many, at_few), at_most=1.3)
     yield Figure(f"per charge at {many:,} due", at_many, "ms")
     yield Figure(f"per charge at {few:,}", at_few, "ms")
     yield Figure(f"peak memory at {many:,}", [each[1][1] for each in rounds], "MB", at_most=300)
     if sizes.extras:
-        calls, callbacks = _latency_during_run(folder, many, now)
+        calls, callbacks = _latency_during_run(folder, many, paid_at[many])
         yield Figure("p99 of entitlement calls during that run", [calls], "ms")
         yield Figure("p99 of callbacks during that run", [callbacks], "ms")
 
 
 def measure_one_run(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     """On the database that the options ask for."""
-    count, now, path = sizes.customers, int(time.time()), folder / "run.db"
-    story = partial(population.paid, months=sizes.payments)
-    population.populate(f"sqlite:///{path}", count, [story], now)
+    count, path = sizes.customers, folder / "run.db"
+    now = databases.create(path, sizes, count, [population.paid])
     yield Figure("the database, as a SQLite file", [path.stat().st_size / 1e6], "MB")
     with placed(path, on_postgres=sizes.postgres) as database:
-        milliseconds, peak = _timed(_due_on(database, folder, count, now), count)
+        milliseconds, peak, cpu = _timed(_due_on(database, folder, count, now), count)
     yield Figure(f"per charge at {count:,} due", [milliseconds], "ms")
+    yield Figure("CPU time for a charge: merchant", [cpu], "ms")
     yield Figure("peak memory", [peak], "MB", at_most=300)
 
 
-def _timed(run: AbstractContextManager[Run], count: int) -> tuple[float, float]:
-    """Milliseconds per charge, and the most megabytes that were resident since its start."""
+def _timed(run: AbstractContextManager[Run], count: int) -> tuple[float, float, float]:
+    """Milliseconds per charge, the peak of megabytes since its start, and CPU time per charge."""
     with run as (merchant, peers):
+        idle = cpu_seconds(merchant.pid)
         wait_for(lambda: peers.charges >= count, "the billing run", PATIENCE)
-        peak = peak_megabytes(merchant)
-    return 1000 * (peers.last_batch_at - peers.first_list_at) / count, peak
+        peak, cpu = peak_megabytes(merchant), cpu_seconds(merchant.pid) - idle
+    return 1000 * (peers.last_batch_at - peers.first_list_at) / count, peak, 1000 * cpu / count
 
 
 def _latency_during_run(folder: Path, count: int, paid_at: int) -> tuple[float, float]:

@@ -16,12 +16,13 @@ from sandbox.processes import wait_for
 from sandbox.stack import BILLER, Stack
 from scripts.benchmarks import population
 from scripts.benchmarks.figures import Figure, Sizes, ratios
-from scripts.benchmarks.rig import PATIENCE, Location, falling_due, placed, scalar, url_of
+from scripts.benchmarks.rig import PATIENCE, Location, falling_due, scalar
 from scripts.real_nodes.geth import run_geth
 from scripts.real_nodes.geth_controls import controls
 
 SINGLES = 10
 SMALL_RUN = 2000
+SMALL_KEY = f"billing_vs_limit_{SMALL_RUN}"
 SETTINGS = {"MERCHANT_BILL_SECONDS": "0.1", "MERCHANT_RECONCILE_SECONDS": "86400"}
 CHARGEABLE = "/api/mer/subscribe/chargeable/list"
 PAYMENTS = "SELECT count(*) FROM payments"
@@ -43,20 +44,24 @@ class Round:
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     if sizes.geth:
         once = replace(sizes, rounds=1, on_chain=min(sizes.on_chain, SMALL_RUN), extras=False)
-        yield from _speed("billing_vs_limit_geth", once, _rounds(once, folder / "geth"))
+        yield from _speed("billing_vs_limit_geth", once, _rounds(once, folder))
         return
-    rounds = _rounds(sizes, folder / "large")
+    rounds = _rounds(sizes, folder)
     yield from _speed("billing_vs_limit", sizes, rounds)
+    if sizes.on_chain == SMALL_RUN:
+        yield next(_speed(SMALL_KEY, sizes, rounds))
     if sizes.extras:
         yield Figure("from due to settled in the books", [r.settled_seconds for r in rounds], "s")
     gas, single_gas = [r.gas for r in rounds], [r.single_gas for r in rounds]
     yield Figure("gas_vs_single", ratios(gas, single_gas), at_most=0.5)
     yield Figure("gas per charge in a batch", gas)
     yield Figure("gas per charge alone", single_gas)
-    if sizes.on_chain > SMALL_RUN:
-        sizes = replace(sizes, on_chain=SMALL_RUN)
-        rounds = _rounds(sizes, folder / "small")
-    yield from _speed(f"billing_vs_limit_{SMALL_RUN}", sizes, rounds)
+
+
+def measure_small(sizes: Sizes, folder: Path) -> Iterator[Figure]:
+    """anvil is quickest while its state is small, so this is the harder ratio."""
+    small = replace(sizes, on_chain=SMALL_RUN, extras=False)
+    yield from _speed(SMALL_KEY, small, _rounds(small, folder))
 
 
 def _speed(key: str, sizes: Sizes, rounds: Sequence[Round]) -> Iterator[Figure]:
@@ -72,17 +77,14 @@ def _speed(key: str, sizes: Sizes, rounds: Sequence[Round]) -> Iterator[Figure]:
 
 
 def _rounds(sizes: Sizes, folder: Path) -> list[Round]:
-    count, path = sizes.on_chain, folder / "merchant.db"
-    folder.mkdir()
-    population.populate(f"sqlite:///{path}", count, [population.linked], int(time.time()))
+    count, database = sizes.on_chain, folder / "merchant.db"
+    population.populate(f"sqlite:///{database}", count, [population.linked], int(time.time()))
     with ExitStack() as exits:
-        database = exits.enter_context(placed(path, on_postgres=sizes.postgres))
         stack = Stack(
             evm_node="anvil",
             # Otherwise anvil keeps every block's state, and soon becomes an easy limit to reach.
             anvil_flags=["--prune-history", "4"],
             folder=folder,
-            database_url=url_of(database),
             merchant_env=SETTINGS,
             signer_poll_seconds=2,
         )

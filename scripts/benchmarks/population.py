@@ -22,13 +22,16 @@ from merchant.rules.records import (
     AuthorizationStatus,
     Batch,
     BatchStatus,
+    ChainCheck,
     Customer,
     EndReason,
     Fault,
+    Payment,
     Plan,
     Subscription,
 )
 from merchant.storage.database import Database
+from merchant.storage.records import Receipt
 from merchant.storage.tables import TABLE_OF
 from merchant.storage.transaction import Transaction, columns_of
 
@@ -40,7 +43,8 @@ MARK = "ffffffff"
 _COPIED_ID = re.compile(r"((?:cus|sub|auth|pi|att|pay|gr)_)[0-9a-f]{2}([0-9a-f]{12})[0-9a-f]{12}")
 _BATCH = "bat_seed"
 
-Story = Callable[[Account], None]
+# What happens to a subscription. One that pays does so for the given number of months.
+Story = Callable[[Account, int], None]
 
 
 def customer_id(number: int) -> str:
@@ -59,17 +63,17 @@ def tx_hash(number: int) -> str:
     return f"{number:08x}".rjust(64, "c")
 
 
-def linked(account: Account) -> None:
+def linked(account: Account, months: int = 0) -> None:
     actions.begin(account)
 
 
-def anchored(account: Account) -> None:
+def anchored(account: Account, months: int = 0) -> None:
     """Its periods count from now, whenever it first pays."""
     account.subscription.anchor = account.now
     linked(account)
 
 
-def paid(account: Account, months: int = 1) -> None:
+def paid(account: Account, months: int) -> None:
     """It has paid for so many months, and for the last of them now."""
     now, month = account.now, Interval("month", 1)
     account.now = month.boundary(now, 1 - months)
@@ -83,7 +87,7 @@ def paid(account: Account, months: int = 1) -> None:
     _pay(account, tx_hash(int(MARK, 16)))
 
 
-def renewing(account: Account, months: int = 1) -> None:
+def renewing(account: Account, months: int) -> None:
     """It has paid for so many months, and the charge for the next is in flight."""
     account.now -= 32 * DAY
     paid(account, months)
@@ -92,23 +96,25 @@ def renewing(account: Account, months: int = 1) -> None:
     _claim(account).status = AttemptStatus.SENT
 
 
-def cancelled(account: Account) -> None:
-    paid(account)
+def cancelled(account: Account, months: int) -> None:
+    paid(account, months)
     endings.cancel(account, EndReason.REQUESTED, immediately=True)
     account.now += 1
 
 
-def declined(account: Account) -> None:
+def declined(account: Account, months: int) -> None:
     """It subscribed a month earlier than the others, and has used up its retries."""
     account.now -= 32 * DAY
-    paid(account)
+    paid(account, months)
     account.now += 32 * DAY
     timeline.advance(account)
     attempts.fail(account, _claim(account), "insufficient balance", Fault.BALANCE)
     account.subscription.next_retry_at = account.now + INTERVAL
 
 
-def populate(url: str, count: int, stories: Sequence[Story], now: int, spread: int = 1) -> None:
+def populate(
+    url: str, count: int, stories: Sequence[Story], now: int, spread: int = 1, months: int = 1
+) -> None:
     """Subscription `n` follows `stories[n % len(stories)]`, up to `spread` seconds before `now`."""
     plan = Plan(
         id="monthly",
@@ -142,11 +148,12 @@ def populate(url: str, count: int, stories: Sequence[Story], now: int, spread: i
             number = _numbers(count).c.n
             turns = [turn for turn, each in enumerate(stories) if each is story]
             earlier = (count - number) * (spread - 1) // count
-            for record in _live(story, plan, now):
-                _copy(tx, record, number, (number % len(stories)).in_(turns), earlier)
+            chosen = (number % len(stories)).in_(turns)
+            for record in _live(story, plan, now, months):
+                _copy(tx, record, number, chosen, earlier, months)
 
 
-def _live(story: Story, plan: Plan, now: int) -> list[object]:
+def _live(story: Story, plan: Plan, now: int, months: int) -> list[object]:
     customer = Customer(
         id=customer_id(0),
         external_id=f"user-{MARK}",
@@ -173,10 +180,36 @@ def _live(story: Story, plan: Plan, now: int) -> list[object]:
     account = Account(
         now=now, subscription=subscription, plans={plan.id: plan}, authorizations=[authorization]
     )
-    story(account)
+    story(account, months)
     timeline.conclude(account)
     history = [*account.intents, *account.attempts, *account.payments, *account.grants]
-    return [customer, subscription, authorization, *history]
+    receipts = [_settle(each, number) for number, each in enumerate(account.payments, 1)]
+    return [customer, subscription, authorization, *history, *receipts]
+
+
+def _settle(payment: Payment, number: int) -> Receipt:
+    """As the worker leaves a payment, so that it has no backlog while it is measured."""
+    payment.chain_check, payment.chain_check_at = ChainCheck.CONFIRMED, None
+    payment.receipt_number = number
+    return Receipt(
+        id=payment.id,
+        number=number,
+        seller=None,
+        buyer_name=None,
+        buyer_email=f"user-{MARK}@example.com",
+        product_name=None,
+        plan_name="Monthly",
+        period_start=payment.created_at,
+        period_end=payment.created_at + INTERVAL,
+        amount=payment.amount,
+        decimals=6,
+        currency="USDT",
+        network="Ethereum",
+        wallet=wallet(int(MARK, 16)),
+        tx_hash=f"0x{payment.tx_hash}",
+        paid_at=payment.created_at,
+        issued_at=payment.created_at,
+    )
 
 
 def _pay(account: Account, tx_hash: str) -> None:
@@ -217,13 +250,17 @@ def _numbers(count: int) -> sa.CTE:
     return first.union_all(sa.select(first.c.n + 1).where(first.c.n + 1 < count))
 
 
-def _copy(tx: Transaction, record: object, number: Any, chosen: Any, earlier: Any) -> None:
+def _copy(
+    tx: Transaction, record: object, number: Any, chosen: Any, earlier: Any, months: int
+) -> None:
     table = TABLE_OF[type(record)]
 
     def varied(column: sa.Column[Any], value: object) -> Any:
         same = sa.literal(value, column.type)
         if column.name in ("gateway_key", "gateway_id"):
             return sa.cast(FIRST_GATEWAY_ID + number, sa.Text)
+        if str(column) in ("payments.receipt_number", "receipts.number"):
+            return number * months + same
         if id := _COPIED_ID.fullmatch(str(value)):
             return sa.func.printf(f"{id[1]}%014x{id[2]}", number)
         if MARK in str(value):

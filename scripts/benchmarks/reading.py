@@ -1,14 +1,13 @@
 """How reading fares as the database grows: entitlements, the dashboard, and an idle worker."""
 
 import random
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 from merchant.rules.calendar import DAY
-from scripts.benchmarks import dashboard, load, population
+from scripts.benchmarks import dashboard, databases, load, population
 from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
 from scripts.benchmarks.rig import InstantPeers, merchant_on
 
@@ -21,8 +20,7 @@ SLICE = 50
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     few, many = sizes.stored
     for count in sizes.stored:
-        url = f"sqlite:///{folder}/{count}.db"
-        population.populate(url, count, STORIES, int(time.time()), spread=24 * DAY)
+        databases.create(folder / f"{count}.db", sizes, count, STORIES, spread=24 * DAY)
     with (
         merchant_on(folder / f"{few}.db", InstantPeers()) as small,
         merchant_on(folder / f"{many}.db", InstantPeers()) as large,

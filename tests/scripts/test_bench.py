@@ -1,13 +1,16 @@
 """That the benchmarks measure what they say. How fast is no matter for a test."""
 
 import json
+from dataclasses import replace
 
+import pytest
 from click.testing import CliRunner
 
 from scripts.benchmarks import __main__ as cli
-from scripts.benchmarks import population
-from scripts.benchmarks.figures import Sizes
+from scripts.benchmarks import databases, population
+from scripts.benchmarks.figures import QUICK, Sizes
 from scripts.benchmarks.reading import STORIES
+from scripts.benchmarks.rig import scalar
 from tests.merchant.world import World, at
 
 
@@ -25,6 +28,28 @@ def test_copied_subscriptions_are_whole_and_distinct(tmp_path):
         assert len({each["tx_hash"] for each in world.history("payments")}) == 40
     finally:
         world.close()
+
+
+def test_kept_database_is_used_again_only_for_the_same_recipe(tmp_path):
+    sizes = replace(QUICK, keep=tmp_path / "kept", payments=3)
+    for name, count in (("first", 5), ("second", 5), ("other", 6)):
+        databases.create(tmp_path / name, sizes, count, [population.paid])
+        assert scalar(tmp_path / name, "SELECT count(*) FROM payments") == 3 * count
+        assert scalar(tmp_path / name, "SELECT max(number) FROM receipts") == 3 * count
+    assert (tmp_path / "first").read_bytes() == (tmp_path / "second").read_bytes()
+    assert len(list(sizes.keep.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--only billing_vs_limit_geth", "needs --geth"),
+        ("--postgres --only run_growth", "--postgres applies to entitlements"),
+    ],
+)
+def test_options_that_do_not_fit_are_refused(arguments, cause):
+    result = CliRunner().invoke(cli.main, arguments)
+    assert (result.exit_code, cause in result.stderr) == (2, True)
 
 
 def test_json_holds_the_ratios_alone(monkeypatch):
