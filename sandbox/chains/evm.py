@@ -19,6 +19,7 @@ from sandbox.errors import SandboxError
 from sandbox.processes import wait_for
 
 GAS_MONEY = 100 * 10**18
+MAX_TRANSACTION_GAS = 2**24  # since Osaka
 TIP = 10**9
 # An idle node's head may be this old before `keep_time` mines a block.
 MAX_LAG_SECONDS = 30
@@ -62,7 +63,7 @@ class EvmChain:
         return str(receipt["transactionHash"])
 
     def gas_limit(self) -> int:
-        return self._head("gasLimit")
+        return min(self._head("gasLimit"), MAX_TRANSACTION_GAS)
 
     def timestamp(self) -> int:
         return self._head("timestamp")
