@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any
 
@@ -89,10 +89,8 @@ def _authenticate(call: Call) -> Viewer:
         return Viewer(API_TOKEN, Role.ADMIN)
     if not given.startswith(keys.PREFIX):
         raise _unauthorized()
-    # A read pays one more query in its own snapshot. A write must not take its lock so early.
-    with call.context.database.read() if call.writes else nullcontext(call.tx) as tx:
-        if viewer := keys.holder(tx, given):
-            return viewer
+    if viewer := keys.holder(call.context.database, given):
+        return viewer
     raise _unauthorized("this API key is unknown, or has been revoked")
 
 

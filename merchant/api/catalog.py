@@ -107,7 +107,7 @@ def archive_customer(call: Call, id: str) -> ArchivedCustomer:
 @route("GET", "/customers/{id}/entitlements")
 def read_entitlements(call: Call, id: str) -> Entitlements:
     """Worked out for this moment, so it is right even while the worker is down."""
-    return views.entitlements(entitlements.accounts_of(call.tx, id, call.now))
+    return views.entitlements(entitlements.accounts_of(call.context.database, id, call.now))
 
 
 @route("POST", "/customers/{id}/portal_link", 201)

@@ -75,9 +75,11 @@ def revoke(tx: Transaction, id: str, now: int) -> ApiKey:
     return key
 
 
-def holder(tx: Transaction, secret: str) -> Viewer | None:
-    row = tx.execute(_BY_SECRET, {"hash": _hash(secret)}).first()
-    return Viewer(Actor("api_key", row.id, row.name), _ROLES[row.scope]) if row else None
+def holder(database: Database, secret: str) -> Viewer | None:
+    if not (row := database.first_row(_BY_SECRET, hash=_hash(secret))):
+        return None
+    id, name, scope = row
+    return Viewer(Actor("api_key", id, name), _ROLES[scope])
 
 
 def _hash(secret: str) -> str:

@@ -4,12 +4,14 @@ import os
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import sqlite
 
 from merchant.storage import migrate
 from merchant.storage.patience import BULK_SECONDS, waiting_at_most
@@ -59,6 +61,21 @@ class Database:
                 connection.execution_options(isolation_level="REPEATABLE READ")
             yield Transaction(connection)
 
+    def first_row(self, query: sa.Select[*tuple[Any, ...]], **values: str) -> Sequence[Any] | None:
+        """For a constant query of text columns, which is its own snapshot and needs no transaction.
+
+        It is for calls so small that SQLAlchemy's own work would be a third of their cost.
+        """
+        if self.is_sqlite:
+            # On an error it is asked again below, where errors get their usual types.
+            with suppress(sqlite3.Error), closing(self.engine.raw_connection()) as raw:
+                rows = raw.cursor().execute(_for_sqlite(query), values).fetchall()
+                return rows[0] if rows else None
+        with self.engine.connect() as connection:
+            if not self.is_sqlite:
+                connection.execution_options(isolation_level="AUTOCOMMIT")
+            return connection.execute(query, values).first()
+
     @contextmanager
     def write(self, *, urgent: bool = False) -> Iterator[Transaction]:
         """Make no network call inside it: on SQLite it holds the only write lock.
@@ -99,6 +116,11 @@ def _held(lock: "threading.Lock", give_up_at: float) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+@cache
+def _for_sqlite(query: sa.Select[*tuple[Any, ...]]) -> str:
+    return str(query.compile(dialect=sqlite.dialect(paramstyle="named")))
 
 
 def _sqlite_engine(url: str) -> sa.Engine:

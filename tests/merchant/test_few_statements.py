@@ -3,10 +3,11 @@
 from contextlib import contextmanager
 from dataclasses import replace
 
+import pytest
 import sqlalchemy as sa
 
 from merchant.rules.records import Plan, Product
-from merchant.storage import packing
+from merchant.storage import entitlements, packing
 from tests.merchant.world import on_both_databases
 
 
@@ -23,17 +24,33 @@ def statements(world):
     sa.event.remove(engine, "before_cursor_execute", note)
 
 
+@pytest.mark.parametrize("backend", ["postgres"])  # SQLite's is the same, but bypasses the listener
+def test_entitlement_call_is_one_query(world):
+    subscription = world.active()
+    with statements(world) as seen:
+        world.get(f"/customers/{subscription['customer_id']}/entitlements")
+    assert len(seen) == 1
+
+    # Its connection ran without a transaction, and must not go on so.
+    world.context.database.engine.dispose()
+    world.get(f"/customers/{subscription['customer_id']}/entitlements")
+    with world.context.database.write() as tx:
+        assert not tx.connection.connection.autocommit
+
+
 @on_both_databases
-def test_entitlement_call_is_one_query_and_is_never_stale(world):
+def test_entitlements_are_never_stale(world):
     first = world.active(world.plan(features=["订阅"], quota=10))
     other = world.plan(gateway_plan_id=8, features=["b"], quota=5)
     world.active(other, customer_id=first["customer_id"])
-    with statements(world) as seen:
-        reply = world.get(f"/customers/{first['customer_id']}/entitlements")
-    assert (len(seen), reply["features"], reply["quota"]["total"]) == (1, ["b", "订阅"], 15)
+    assert world.entitlements(first)["features"] == ["b", "订阅"]
+    assert world.entitlements(first)["quota"]["total"] == 15
 
+    world.call("PATCH", f"/plans/{other['id']}", {"features": ["c"]})
+    world.run("timeline")
+    assert world.entitlements(first)["features"] == ["c", "订阅"]
     world.act(first, "cancel", immediately=True)
-    assert world.entitlements(first)["features"] == ["b"]
+    assert world.entitlements(first)["features"] == ["c"]
     world.wait(days=100)  # with no worker
     assert not world.entitlements(first)["has_access"]
 
@@ -43,6 +60,11 @@ def test_customer_with_no_subscription_is_told_from_one_that_is_unknown(world):
     customer = world.post("/customers")
     assert not world.entitlements({"customer_id": customer["id"]})["has_access"]
     assert world.request("GET", "/customers/cus_nobody/entitlements").status_code == 404
+
+
+def test_query_that_fails_raises_as_any_other_does(world):
+    with world.without_table("grants"), pytest.raises(sa.exc.OperationalError, match="grants"):
+        entitlements.accounts_of(world.context.database, "cus_1", 0)
 
 
 def test_booking_more_callbacks_takes_no_more_statements(world):
