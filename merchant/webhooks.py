@@ -6,7 +6,7 @@ import secrets
 import socket
 import ssl
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
@@ -77,7 +77,18 @@ def check_url(url: str) -> str:
     return url
 
 
-def post(url: str, signing_secrets: Sequence[str], event_id: str, body: str) -> Result:
+def new_session() -> outbound.Session:
+    return outbound.Session(max_bytes=None, check_address=check_address, tls=_tls())
+
+
+def post(
+    url: str,
+    signing_secrets: Sequence[str],
+    event_id: str,
+    body: str,
+    session: outbound.Session | None = None,
+) -> Result:
+    """Posts in a row can share a `new_session`, which takes a quarter of one's time to make."""
     now = datetime.now(UTC).replace(microsecond=0)
     signatures = (Webhook(secret).sign(event_id, now, body) for secret in signing_secrets)
     headers = {
@@ -86,9 +97,10 @@ def post(url: str, signing_secrets: Sequence[str], event_id: str, body: str) -> 
         "webhook-timestamp": str(int(now.timestamp())),
         "webhook-signature": " ".join(signatures),
     }
-    with outbound.Session(max_bytes=None, check_address=check_address, tls=_tls()) as session:
+    with nullcontext(session) if session else new_session() as client:
+        client.cookies.clear()
         try:
-            reply = session.post(url, body.encode(), headers=headers, timeout=TIMEOUT_SECONDS)
+            reply = client.post(url, body.encode(), headers=headers, timeout=TIMEOUT_SECONDS)
         except outbound.CallFailed as error:
             return Result(None, str(error))
     status = reply.status_code

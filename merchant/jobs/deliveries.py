@@ -13,12 +13,13 @@ from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import HOUR
-from merchant.storage import alerts, controls
+from merchant.storage import alerts, controls, inbox
 from merchant.storage.outages import is_outage
 from merchant.storage.records import Delivery, Endpoint, Event
 from merchant.storage.tables import deliveries, endpoints
 from merchant.storage.transaction import Condition, Transaction
 from merchant.vault import WrongKey
+from paycycle.outbound import Session
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,8 @@ ALERT_AFTER_PAUSE = 300
 # Successes in a row are recorded together, up to this many and for this long. A crash repeats them.
 GROUP = 50
 GROUP_SECONDS = 0.25
+# The rest after each group during a flood of callbacks: booking is what gives customers access.
+YIELD_SECONDS = 1.0
 
 
 @dataclass
@@ -95,7 +98,10 @@ def _drain(context: Context, turn: Turn, endpoint_id: str) -> None:
         # Only what is due now, so that a failing endpoint cannot keep one run going for ever.
         now = context.clock.now()
         while not turn.stop.is_set() and _deliver_group(context, turn, endpoint_id, now):
-            pass
+            with context.database.read() as tx:
+                flooded = inbox.is_flooded(tx)
+            if flooded and not turn.forced:
+                turn.stop.wait(YIELD_SECONDS)
         with context.database.write() as tx:
             tx.execute(this.values(busy_until=0))
     except Exception:
@@ -111,19 +117,20 @@ def _deliver_group(context: Context, turn: Turn, endpoint_id: str, due_by: int) 
         due = _due(tx, turn, endpoint, due_by, GROUP)
         events = {each.id: each for each in tx.find_in(Event, "id", [d.event_id for d in due])}
     results, record_at = {}, time.monotonic() + GROUP_SECONDS
-    for delivery in due:
-        result = _post(context, endpoint, events[delivery.event_id])
-        if result.status_code is None and turn.stop.is_set():
-            break  # we cut it short ourselves, which is no failure of the endpoint's
-        results[delivery.id] = result
-        if result.error is not None or turn.stop.is_set() or time.monotonic() > record_at:
-            break
+    with webhooks.new_session() as session:
+        for delivery in due:
+            result = _post(context, endpoint, events[delivery.event_id], session)
+            if result.status_code is None and turn.stop.is_set():
+                break  # we cut it short ourselves, which is no failure of the endpoint's
+            results[delivery.id] = result
+            if result.error is not None or turn.stop.is_set() or time.monotonic() > record_at:
+                break
     if results:
         _record_what_can_be(context, turn, endpoint_id, results)
     return bool(results)
 
 
-def _post(context: Context, endpoint: Endpoint, event: Event) -> webhooks.Result:
+def _post(context: Context, endpoint: Endpoint, event: Event, session: Session) -> webhooks.Result:
     sealed = [endpoint.secret]
     if endpoint.previous_secret and (endpoint.previous_expires_at or 0) > context.clock.now():
         sealed.append(endpoint.previous_secret)
@@ -131,7 +138,7 @@ def _post(context: Context, endpoint: Endpoint, event: Event) -> webhooks.Result
         secrets = [context.vault.open(each) for each in sealed]
     except WrongKey as error:
         return webhooks.Result(None, str(error))
-    return webhooks.post(endpoint.url, secrets, event.id, event.body)
+    return webhooks.post(endpoint.url, secrets, event.id, event.body, session)
 
 
 def _record_what_can_be(

@@ -23,6 +23,7 @@ _IS_REFUSAL = (
     tables.alerts.c.subject.startswith(_REFUSED),
 )
 MOST_REFUSALS_ALERTED = 50
+FLOOD = 100  # callbacks that have not had their first try
 
 
 @dataclass(slots=True)
@@ -67,6 +68,11 @@ class Inbox:
             tx.execute(_INSERT, [{"body": e.body, "received_at": e.received_at} for e in group])
         for written in group:
             written.stored = True
+
+
+def is_flooded(tx: Transaction) -> bool:
+    untried = sa.select(callbacks.c.id).where(callbacks.c.retry_at == 0)
+    return tx.execute(untried.limit(1).offset(FLOOD - 1)).first() is not None
 
 
 def note_refusal(tx: Transaction, body: bytes, now: int) -> None:

@@ -8,8 +8,11 @@ import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from merchant import webhooks
+from merchant.jobs.deliveries import Courier
+from merchant.jobs.turn import Turn
 from merchant.jobs.worker import Worker
 from merchant.rules.alerts import AlertKind
+from merchant.storage import inbox
 from tests.merchant.stubs import DAY, Stub
 from tests.merchant.world import at, on_both_databases
 from tests.peers import OK, Peer, hanging, replying
@@ -60,6 +63,20 @@ def test_successes_that_are_recorded_together_end_at_the_first_failure(world, re
     assert [each["status"] for each in sent[:4]] == ["delivered"] * 2 + ["pending", "delivered"]
     assert {len(each["attempts"]) for each in sent} == {1}
     assert len(backend.requests) == len(sent)
+
+
+def test_flood_of_callbacks_slows_webhooks_and_does_not_stop_them(world, receiver, monkeypatch):
+    monkeypatch.setattr(inbox, "FLOOD", 2)
+    backend, rests, turn = receiver(), [], Turn()
+    monkeypatch.setattr(turn.stop, "wait", rests.append)
+    world.post("/webhook_endpoints", url=backend.url)
+    for waiting in (1, 2):
+        world.callback({})
+        world.post("/customers")
+        courier = Courier()
+        courier.dispatch(world.context, turn)
+        courier.join()
+        assert (len(backend.requests), len(rests)) == (waiting, waiting - 1)
 
 
 def test_filters_choose_types_and_families(world, receiver):
