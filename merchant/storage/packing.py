@@ -7,7 +7,7 @@ records are read as one JSON text, and written by one statement with many rows.
 
 import json
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from sys import intern
 from typing import Any, TypeVar
@@ -56,6 +56,19 @@ def select(table: sa.Table) -> sa.Select[str]:
     """It gives one value, which holds all the rows that it finds, for `unpack`."""
     assert can_pack(table)
     return sa.select(_Packed(*table.c))
+
+
+def select_in(table: sa.Table, column: str, values: Iterable[Any], null: str | None) -> Statement:
+    """For SQLite: `select` where `column` is among `values`, and the column `null` is empty."""
+    write = table.c[column].type.bind_processor(_SQLITE)
+    given = tuple(map(write, values) if write else values)
+    among = f'{_select_text(table)} WHERE {table.name}."{column}" IN ({",".join("?" * len(given))})'
+    return f'{among} AND {table.name}."{null}" IS NULL' if null else among, given
+
+
+@cache
+def _select_text(table: sa.Table) -> str:
+    return str(select(table).compile(dialect=_SQLITE))
 
 
 def unpack(kind: type[R], packed: str) -> list[R]:

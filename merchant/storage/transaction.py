@@ -86,11 +86,12 @@ class Transaction:
         """
         if not values:
             return []
-        table, given = TABLE_OF[kind], {"values": list(values)}
+        table = TABLE_OF[kind]
         if self.is_postgres or not packing.can_pack(table):
-            rows = self.execute(_select_in(table, column, null, lock), given)
+            rows = self.execute(_select_in(table, column, null, lock), {"values": list(values)})
             return self._records(kind, rows, track=lock)
-        packed = self.execute(_select_packed(table, column, null), given).scalar_one()
+        query = packing.select_in(table, column, values, null)
+        packed = self.connection.exec_driver_sql(*query).scalar_one()
         records = sorted(packing.unpack(kind, packed), key=attrgetter("id"))
         if lock:
             self.track(records)
@@ -167,20 +168,12 @@ def _named(names: Sequence[str], rows: list[Values]) -> list[dict[str, Any]]:
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 
-def _among(table: sa.Table, column: str, null: str | None) -> Condition:
-    values = sa.bindparam("values", expanding=True, type_=table.c[column].type)
-    among = table.c[column].in_(values)
-    return among & table.c[null].is_(None) if null else among
-
-
-@cache
-def _select_packed(table: sa.Table, column: str, null: str | None) -> sa.Executable:
-    return packing.select(table).where(_among(table, column, null))
-
-
 @cache
 def _select_in(table: sa.Table, column: str, null: str | None, lock: bool) -> sa.Executable:
-    query = sa.select(table).where(_among(table, column, null)).order_by(table.c.id)
+    values = sa.bindparam("values", expanding=True, type_=table.c[column].type)
+    query = sa.select(table).where(table.c[column].in_(values)).order_by(table.c.id)
+    if null:
+        query = query.where(table.c[null].is_(None))
     # FOR NO KEY UPDATE leaves others free to insert rows that refer to the locked ones.
     return query.with_for_update(key_share=True) if lock else query
 

@@ -23,7 +23,8 @@ def create(path: Path, sizes: Sizes, count: int, stories: Sequence[Story], sprea
     if not sizes.keep:
         population.populate(f"sqlite:///{path}", count, stories, now, spread, sizes.payments)
         return now
-    schema = [(table.name, table.c.keys()) for table in metadata.sorted_tables]
+    tables = metadata.sorted_tables
+    schema = [(each.c.keys(), sorted(str(i.name) for i in each.indexes)) for each in tables]
     recipe = count, [story.__name__ for story in stories], spread, sizes.payments, schema
     name = f"{count}-{hashlib.sha256(repr(recipe).encode()).hexdigest()[:12]}"
     for kept in sizes.keep.glob(f"{name}-*.db"):

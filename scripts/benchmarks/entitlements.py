@@ -4,7 +4,6 @@ import random
 from collections.abc import Iterator
 from pathlib import Path
 
-from merchant.rules.calendar import DAY
 from scripts.benchmarks import databases, load, population
 from scripts.benchmarks.figures import Figure, Sizes, p99_ms, ratios
 from scripts.benchmarks.rig import (
@@ -21,7 +20,7 @@ WARM_UP_CALLS = 200
 
 def measure(sizes: Sizes, folder: Path) -> Iterator[Figure]:
     path, choice = folder / "merchant.db", random.Random(1)
-    databases.create(path, sizes, sizes.customers, [population.paid], spread=24 * DAY)
+    databases.create(path, sizes, sizes.customers, [population.paid])
 
     def ask(url: str, calls: int) -> load.Timings:
         requests = [load.entitlement_call(choice.randrange(sizes.customers)) for _ in range(calls)]
