@@ -1,20 +1,36 @@
 """The integration guide's example backend, against the sandbox."""
 
+import json
 import os
+import re
 import subprocess
+from contextlib import closing
 
 import requests
 
 from sandbox.processes import free_port, listening
 from sandbox.shop import Shop
 from sandbox.stack import Stack
+from tests.merchant.world import World
 from tests.tools import BIN, ROOT, wait_until
 
 EXAMPLE = ROOT / "examples/backend.py"
+GUIDE = (ROOT / "docs/integration.md").read_text()
 
 
 def test_guide_shows_the_example_as_it_is():
-    assert EXAMPLE.read_text() in (ROOT / "docs/integration.md").read_text()
+    assert EXAMPLE.read_text() in GUIDE
+
+
+def test_guide_shows_replies_and_a_webhook_with_the_real_fields(tmp_path):
+    link, event, access = map(json.loads, re.findall(r"^{.*?}(?=\n```)", GUIDE, re.M | re.S))
+    with closing(World(f"sqlite:///{tmp_path}/merchant.db")) as world:
+        paid = world.active()
+        [real] = world.get("/events", type="payment.received")["data"]
+        entitlements = world.get(f"/customers/{paid['customer_id']}/entitlements")
+    assert link.keys() <= paid.keys()
+    assert (event.keys(), event["data"].keys()) == (real.keys(), real["data"].keys())
+    assert access.keys() == entitlements.keys()
 
 
 def test_example_sells_a_plan_hears_of_the_payment_and_gates_a_page(tmp_path):
