@@ -89,3 +89,11 @@ def test_links_that_can_act_end_for_good_when_the_address_changes(world, shop, l
     cancel = world.app.test_client().post(f"{portal}/{subscription['id']}/cancel")
     assert (cancel.status_code, world.status(subscription)) == (404, "pending")
     assert visit(world, portal_url(world, subscription)).status == 200
+
+
+def test_erasing_the_customer_ends_their_links(world, shop, link):
+    (subscription,) = shop.subscriptions()
+    portal = portal_url(world, subscription)
+    world.act(subscription, "cancel")
+    world.post(f"/customers/{subscription['customer_id']}/erase")
+    assert (visit(world, link).status, visit(world, portal).status) == (404, 404)
