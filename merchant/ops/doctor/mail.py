@@ -8,6 +8,7 @@ from merchant.mail import smtp
 from merchant.mail.rendering import Renderer
 from merchant.ops.doctor.findings import MOST_PER_CHECK, Finding
 from merchant.ops.doctor.local import Setup
+from merchant.seller import Seller
 from merchant.settings import Settings
 
 
@@ -17,6 +18,9 @@ def check(setup: Setup) -> Iterator[Finding]:
         yield Finding("mail", "not checked", lacking)
     elif settings.mail_server:
         yield _check_server(settings)
+        if not settings.merchant_name:
+            detail = f"messages call the seller {Seller.of(settings).name}"
+            yield Finding("mail", "warning", detail, "Set MERCHANT_NAME.")
     if settings.merchant_mail_templates:
         yield from _check_templates(settings)
 

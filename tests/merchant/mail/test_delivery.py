@@ -239,6 +239,8 @@ def test_doctor_tries_the_server_and_sends_nothing(world, server, cli):
     assert checks(cli) == [("ok", f"{url} takes mail from billing@shop.example")]
     server.replies["MAIL"].append("553 Not yours")
     assert checks(cli) == [("failed", f"{url}: it refused MERCHANT_MAIL_FROM: 553 Not yours")]
+    del world.env["MERCHANT_NAME"]
+    assert checks(cli)[1] == ("warning", "messages call the seller 127.0.0.1")
     assert server.received == []
 
 
