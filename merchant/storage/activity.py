@@ -24,7 +24,9 @@ _UNLOGGED_EVENTS = (
 )
 # A meter's reading, which a backend may send with every request that it serves.
 _UNLOGGED_REQUESTS = ("subscription.usage",)
-_VERBS = {"PATCH": "updated", "PUT": "updated", "DELETE": "deleted"}
+# What really is deleted, such as an endpoint, writes its own entry.
+_VERBS = {"PATCH": "updated", "PUT": "updated", "DELETE": "archived"}
+_PAST = {"archive": "archived", "restore": "restored", "retire": "retired"}
 _ID = re.compile(r"[A-Za-z0-9][\w.-]{0,63}", re.ASCII)
 
 
@@ -83,7 +85,7 @@ def action_of(method: str, rule: str, arguments: Mapping[str, Any]) -> str:
         return f"{what or 'alert'}.{remedy}"
     verb = "_".join(rest).replace("-", "_") or _VERBS.get(method)
     verb = verb or ("updated" if arguments else "created")
-    return f"{noun.removeprefix('new_').removesuffix('s')}.{verb}"
+    return f"{noun.removeprefix('new_').removesuffix('s')}.{_PAST.get(verb, verb)}"
 
 
 def first_id(*candidates: object) -> str | None:

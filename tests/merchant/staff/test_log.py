@@ -57,12 +57,16 @@ def test_changes_that_send_no_event_are_logged_once_and_refusals_not_at_all(worl
     plan = world.plan()
     world.call("PATCH", f"/plans/{plan['id']}", {"name": "Plus"})
     assert world.request("PATCH", f"/plans/{plan['id']}", {"name": ""}).status_code == 400
+    world.call("DELETE", f"/plans/{plan['id']}")
+    operator.post(f"/admin/plans/{plan['id']}/restore")
     operator.post("/admin/attention/hold-billing", reason="a check")
     cli("billing", "release", env={"LOGNAME": "deploy", "SUDO_USER": None})
     cli("run-once")
     assert entries(world) == [
         ("plan.created", "API token"),
         ("plan.updated", "API token"),
+        ("plan.archived", "API token"),
+        ("plan.restored", "Shared password"),
         ("billing.hold", "Shared password"),
         ("billing.release", "Command line (deploy)"),
     ]
