@@ -1,6 +1,7 @@
 """Commands for the dashboard's named accounts."""
 
 import sys
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -88,7 +89,7 @@ def remove_account(name: str, env_file: Path | None) -> None:
 
 
 def _read_password() -> str:
-    """One line, as an editor or a shell may have saved it. Spaces in it count."""
+    """One line, as an editor or a shell may have saved it."""
     from merchant.staff.members import LONGEST_PASSWORD
 
     if sys.stdin.isatty():
@@ -96,9 +97,12 @@ def _read_password() -> str:
     given = sys.stdin.buffer.read(8 * LONGEST_PASSWORD)
     encoding = "utf-16" if given.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     try:
-        password = given.decode(encoding).strip("\r\n")
+        text = given.decode(encoding)
     except UnicodeDecodeError:
         raise click.ClickException("the password must be text in UTF-8") from None
-    if not password.isprintable():
-        raise click.ClickException("the password must be one line of printable text")
+    password = "\n".join(line for line in text.splitlines() if line.strip())
+    if any(unicodedata.category(each) == "Cc" for each in password):
+        raise click.ClickException("the password must be one line, with no control character")
+    if password != password.strip():
+        raise click.ClickException("the password must not start or end with a space")
     return password

@@ -48,7 +48,7 @@ def test_command_lists_and_removes(world, cli, hire):
 
 
 @pytest.mark.parametrize(
-    ("ending", "encoding"), [("\n", "utf-8"), ("\r\n", "utf-8-sig"), ("\r\n", "utf-16")]
+    ("ending", "encoding"), [("\n \n", "utf-8"), ("\r\n", "utf-8-sig"), ("\r\n", "utf-16")]
 )
 def test_password_file_is_read_as_editors_save_it(world, cli, ending, encoding):
     saved = f"pässword with spaces{ending}".encode(encoding)
@@ -58,8 +58,13 @@ def test_password_file_is_read_as_editors_save_it(world, cli, ending, encoding):
 
 @pytest.mark.parametrize(
     ("given", "why"),
-    [(b"short", "12 to 1,024"), (b"x" * 10**5, "12 to"), (b"one line\nanother", "one line")],
-    ids=["short", "long", "two lines"],
+    [
+        (b"short", "12 to 1,024"),
+        (b"x" * 10**5, "12 to"),
+        (b"one line\nanother", "one line"),
+        (b"a stray space after it \n", "end with a space"),
+    ],
+    ids=["short", "long", "two lines", "stray space"],
 )
 def test_bad_password_makes_no_account(cli, given, why):
     arguments = "staff", "set", "a", "--role", "admin", "--password-stdin"
