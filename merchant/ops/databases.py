@@ -73,7 +73,8 @@ def _claim_empty(target: Transaction) -> None:
     everything = tables.metadata.sorted_tables
     if target.is_postgres:
         target.execute(sa.text(f"LOCK {', '.join(each.name for each in everything)}"))
-    for table in everything:
+    # The log goes last, since any other table tells the operator more about what is there.
+    for table in sorted(everything, key=lambda each: each is tables.activity):
         if table in _HOUSEKEEPING:
             target.execute(table.delete())
         elif count := target.count(table):
