@@ -153,7 +153,7 @@ class World:
         id = subscription["customer_id"]
         reply = self.get(f"/customers/{id}/entitlements")
         with self.context.database.read() as tx:
-            whole = accounts.of_customer(tx, id, self.clock.now())
+            whole = accounts.of_customer(tx, id, self.context.clock.now())
         assert reply == views.entitlements(whole).model_dump(mode="json")
         return reply
 
