@@ -10,6 +10,8 @@ _LONGEST_LOCAL_PART = 64
 # What RFC 6532 allows without quotes. No comma or bracket can turn it into two addresses.
 _WORD = r"[A-Za-z0-9!#$%&'*+/=?^_`{|}~\-\u00a1-\U0010ffff]+"
 _LOCAL_PART = re.compile(rf"{_WORD}(\.{_WORD})*")
+# Invisible, though not format characters: a joiner, the Hangul fillers and variation selectors.
+_UNSEEN = re.compile(r"[\u034f\u115f\u1160\u3164\uffa0\ufe00-\ufe0f\U000e0100-\U000e01ef]")
 
 
 def clean(typed: str) -> str:
@@ -26,13 +28,14 @@ def clean(typed: str) -> str:
 def key(address: str) -> str:
     """One form for every spelling: in any case or Unicode form, and with the domain in ASCII."""
     local, _, domain = _plain(address).rpartition("@")
-    return f"{local.lower()}@{_ascii(domain) or domain.lower()}"
+    folded = unicodedata.normalize("NFKC", local.casefold())
+    return f"{folded}@{_ascii(domain) or domain.lower()}"
 
 
 def _plain(text: str) -> str:
     """Without invisible characters, full-width letters, or the dot that may end a domain."""
     visible = "".join(each for each in text if unicodedata.category(each) != "Cf")
-    return unicodedata.normalize("NFKC", visible).strip().removesuffix(".")
+    return unicodedata.normalize("NFKC", _UNSEEN.sub("", visible)).strip().removesuffix(".")
 
 
 def _ascii(domain: str) -> str | None:

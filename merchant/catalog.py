@@ -12,7 +12,7 @@ from merchant.rules import money
 from merchant.rules.errors import CustomerErased, InvalidValue, NotAllowed
 from merchant.rules.ids import new_id
 from merchant.rules.records import Customer, Plan, Product, Status
-from merchant.storage import accounts, chains, outbox
+from merchant.storage import accounts, addresses, chains, outbox
 from merchant.storage.tables import customers, grants, plans, subscriptions
 from merchant.storage.transaction import Condition, Transaction, columns_of
 
@@ -89,6 +89,7 @@ def update_customer(tx: Transaction, id: str, update: inputs.CustomerUpdate) -> 
     assign(customer, update)
     if customer.email != address:
         customer.link_version += 1  # whoever reads the old mailbox must no longer act
+        addresses.index(customer)
     try:
         tx.flush()
     except sa.exc.IntegrityError:
@@ -105,6 +106,7 @@ def customer_for_payer(tx: Transaction, payer: inputs.PayerInfo, now: int) -> Cu
 
 def add_customer(tx: Transaction, customer: Customer) -> bool:
     """False if its external ID or payer is taken."""
+    addresses.index(customer)
     added = tx.insert_if_absent(customers, columns_of(customer))
     if added:
         data = views.customer(customer)

@@ -170,6 +170,7 @@ class Customer:
     external_id: str | None = None
     payer_key: str | None = None  # the agent and the human of `payer_info`, as a JSON pair
     email: str | None = None
+    email_key: str | None = None  # what an address that is not ASCII is looked up by
     name: str | None = None
     phone: str | None = None
     erased_at: int | None = None

@@ -61,7 +61,7 @@ def erase(tx: Transaction, vault: Vault, id: str, options: Erasure, now: int) ->
     replies.forget(tx, vault, id)
 
     customer.external_id = customer.payer_key = None
-    customer.email = customer.name = customer.phone = None
+    customer.email = customer.email_key = customer.name = customer.phone = None
     customer.metadata, customer.archived = {}, True
     customer.link_version += 1
     if customer.erased_at is None:

@@ -1,24 +1,42 @@
 """Finding customers by e-mail address, however it is spelt."""
 
-from typing import cast
+from collections import defaultdict
+from collections.abc import Iterable
 
 import sqlalchemy as sa
 
 from merchant import addresses
 from merchant.rules.records import Customer
 from merchant.storage import tables
-from merchant.storage.transaction import Condition, Transaction
+from merchant.storage.transaction import Transaction
+
+ADDRESSES_PER_QUERY = 500
 
 
 def customers_at(tx: Transaction, address: str) -> list[Customer]:
     """Oldest first."""
-    key, columns = addresses.key(address), tables.customers.c
-    found = tx.find(Customer, sa.func.lower(columns.email).in_([key, f"{key}."]))
-    # A database folds only ASCII reliably, so the few other addresses are compared here.
-    unusual = sa.text(tables.EMAIL_IS_NOT_ASCII[tx.connection.dialect.name])
-    rows = tx.execute(sa.select(columns.id, columns.email).where(cast(Condition, unusual)))
-    found += tx.find_in(Customer, "id", [id for id, email in rows if addresses.key(email) == key])
-    return sorted({each.id: each for each in found}.values(), key=lambda each: each.id)
+    return customers_by_key(tx, [address])[addresses.key(address)]
+
+
+def customers_by_key(tx: Transaction, wanted: Iterable[str]) -> dict[str, list[Customer]]:
+    """The customers at any of these addresses, oldest first, under `addresses.key`."""
+    keys, columns = sorted(set(map(addresses.key, wanted))), tables.customers.c
+    found: dict[str, Customer] = {}
+    for start in range(0, len(keys), ADDRESSES_PER_QUERY):
+        some = keys[start : start + ADDRESSES_PER_QUERY]
+        plain = sa.func.lower(columns.email).in_([*some, *(f"{key}." for key in some)])
+        for condition in (plain, columns.email_key.in_(some) & columns.email_key.is_not(None)):
+            found |= {each.id: each for each in tx.find(Customer, condition)}
+    by_key = defaultdict(list)
+    for id in sorted(found):
+        by_key[addresses.key(found[id].email or "")].append(found[id])
+    return by_key
+
+
+def index(customer: Customer) -> None:
+    """Call whenever `email` is set. A database folds only ASCII reliably, so others get a key."""
+    email = customer.email or ""
+    customer.email_key = None if email.isascii() else addresses.key(email)
 
 
 def lock(tx: Transaction, address: str) -> None:

@@ -17,10 +17,6 @@ Time = BigInteger
 # A query must repeat a partial index's condition word for word to be served by it.
 UNAPPROVED_CHECKOUT = "from_checkout AND approved_at IS NULL"
 _UNDELIVERED = "status != 'delivered'"
-EMAIL_IS_NOT_ASCII = {
-    "sqlite": "length(email) != length(CAST(email AS BLOB))",
-    "postgresql": "length(email) != octet_length(email)",
-}
 
 
 def _key() -> Column[str]:
@@ -103,6 +99,7 @@ customers = Table(
     Column("external_id", Text),
     Column("payer_key", Text),
     Column("email", Text),
+    Column("email_key", Text),
     Column("name", Text),
     Column("phone", Text),
     _required("link_version", Integer),
@@ -114,12 +111,7 @@ customers = Table(
     _partial("customers_payer_key", "payer_key", where="payer_key IS NOT NULL", unique=True),
     _caseless("customers", "email"),
     _caseless("customers", "name"),
-    sa.Index(
-        "customers_unusual_email",
-        "email",
-        sqlite_where=sa.text(EMAIL_IS_NOT_ASCII["sqlite"]),
-        postgresql_where=sa.text(EMAIL_IS_NOT_ASCII["postgresql"]),
-    ),
+    _partial("customers_email_key", "email_key", where="email_key IS NOT NULL"),
 )
 
 subscriptions = Table(
