@@ -9,8 +9,16 @@ from merchant.checkout import abandoned
 from merchant.context import Context
 from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
-from merchant.rules.calendar import DAY
-from merchant.storage.tables import callbacks, deliveries, idempotency_keys, messages, sign_in_tries
+from merchant.rules.alerts import Alert, AlertKind
+from merchant.rules.calendar import DAY, HOUR
+from merchant.storage.tables import (
+    alerts,
+    callbacks,
+    deliveries,
+    idempotency_keys,
+    messages,
+    sign_in_tries,
+)
 from merchant.storage.transaction import Condition
 
 CALLBACK_DAYS = 90
@@ -39,6 +47,16 @@ def prune(context: Context, turn: Turn) -> None:
         for id in _prune_table(context, turn, table, condition)
     ]
     set_aside.report(context, "expired row", refused + _prune_checkouts(context, turn, now))
+    _close_limit_alerts(context, now)
+
+
+def _close_limit_alerts(context: Context, now: int) -> None:
+    """Not when the limit lifts, or a long flood would open and close one every few minutes."""
+    with context.database.read() as tx:
+        kind, is_old = AlertKind.CHECKOUT_LIMIT, alerts.c.raised_at <= now - HOUR
+        old = tx.find(Alert, alerts.c.kind == kind, is_old)
+    for alert in old:
+        context.report(kind, alert.subject, None)
 
 
 def _prune_checkouts(context: Context, turn: Turn, now: int) -> list[str]:

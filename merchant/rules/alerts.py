@@ -10,6 +10,7 @@ class AlertKind(StrEnum):
     CALLBACKS_WAITING = "callbacks_waiting"
     CHARGE_FAILED = "charge_failed"
     CHARGES_WAITING = "charges_waiting"
+    CHECKOUT_LIMIT = "checkout_limit"
     CLOCK_SKEW = "clock_skew"
     DATABASE_FAILING = "database_failing"
     DUPLICATE_SUBSCRIPTION = "duplicate_subscription"
@@ -68,6 +69,7 @@ TITLES = {
     AlertKind.PROFILE_MISMATCH: "The gateway does not behave as the wire profile says",
     AlertKind.NOT_BILLED: "Subscriptions are due but cannot be billed",
     AlertKind.LINK_FAILED: "Links cannot be made",
+    AlertKind.CHECKOUT_LIMIT: "Visitors are being turned away",
     AlertKind.PLAN_MISMATCH: "Plans contradict the gateway",
     AlertKind.ROW_MISMATCH: "The gateway's records differ from ours",
     AlertKind.RENEWAL_OVERDUE: "Renewals are overdue",
@@ -96,6 +98,10 @@ REMEDIES = {
     ),
     AlertKind.CHARGES_WAITING: (
         "Run `paycycle-merchant doctor`, and check that the gateway lists them as chargeable."
+    ),
+    AlertKind.CHECKOUT_LIMIT: (
+        "If they are real buyers, change the setting that is named and restart. If it is a flood,"
+        " block it at your proxy."
     ),
     AlertKind.CLOCK_SKEW: (
         "Set the host's clock and turn on NTP. Billing then continues by itself."

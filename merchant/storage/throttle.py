@@ -9,9 +9,9 @@ from merchant.storage.transaction import Transaction
 
 
 class Throttled(Exception):
-    def __init__(self, seconds: int) -> None:
+    def __init__(self, source: str, seconds: int) -> None:
         super().__init__(f"wait {seconds} seconds")
-        self.seconds = seconds
+        self.source, self.seconds = source, seconds
 
 
 def use_a_try(tx: Transaction, source: str, limit: int, seconds: int) -> None:
@@ -33,7 +33,7 @@ def use_a_try(tx: Transaction, source: str, limit: int, seconds: int) -> None:
     while not (row := tx.execute(count).first()):
         tx.insert_if_absent(tries, {"id": source, "tries": 0, "expires_at": fresh})
     if row.tries > limit:
-        raise Throttled(row.expires_at - now)
+        raise Throttled(source, row.expires_at - now)
 
 
 def require_a_try(tx: Transaction, source: str, limit: int) -> None:
@@ -41,4 +41,4 @@ def require_a_try(tx: Transaction, source: str, limit: int) -> None:
     columns, now = tries.c, int(time.time())
     spent = columns.id == source, columns.tries >= limit, columns.expires_at > now
     if until := tx.execute(sa.select(columns.expires_at).where(*spent)).scalar():
-        raise Throttled(until - now)
+        raise Throttled(source, until - now)

@@ -9,6 +9,7 @@ from flask import request
 from werkzeug.exceptions import TooManyRequests
 
 from merchant.context import Context
+from merchant.rules.alerts import AlertKind
 from merchant.settings import Settings
 from merchant.storage import throttle
 from paycycle.wording import span
@@ -43,12 +44,25 @@ def network_of(address: str) -> str:
 
 def admit(context: Context, form: str, *, each: int, together: int) -> None:
     """Count a post of a public form, or answer 429. A refused one counts for nothing."""
-    source = network_of(address(context.settings))
-    use_tries(context, {f"{form} from {source}": each, f"{form} from anyone": together})
+    nearest = address(context.settings)
+    visitor, anyone = f"{form} from {network_of(nearest)}", f"{form} from anyone"
+    window = span(WINDOW_SECONDS)
+    problems = {
+        anyone: f"the {form} form is refusing everyone, after {together:,} posts in {window};"
+        " see MERCHANT_CHECKOUT_LIMIT"
+    }
+    if _is_unlisted_proxy(context.settings):
+        problems[visitor] = (
+            f"the {form} form is refusing everyone behind the proxy at {nearest}, who together"
+            f" count as one visitor with {each} posts in {window}; see MERCHANT_TRUSTED_PROXIES"
+        )
+    use_tries(context, {visitor: each, anyone: together}, problems)
 
 
-def use_tries(context: Context, limits: Mapping[str, int]) -> None:
-    """Use a try of each source, or answer 429."""
+def use_tries(
+    context: Context, limits: Mapping[str, int], problems: Mapping[str, str] | None = None
+) -> None:
+    """Use a try of each source, or answer 429. One with an entry in `problems` then alerts."""
     try:
         with context.database.read() as tx:
             for source, limit in limits.items():
@@ -57,10 +71,20 @@ def use_tries(context: Context, limits: Mapping[str, int]) -> None:
             for source, limit in limits.items():
                 throttle.use_a_try(tx, source, limit, WINDOW_SECONDS)
     except throttle.Throttled as throttled:
+        if problem := (problems or {}).get(throttled.source):
+            context.report(AlertKind.CHECKOUT_LIMIT, throttled.source, problem)
         message = (
             f"There have been too many tries. Please try again in {span(throttled.seconds + 59)}."
         )
         raise TooManyRequests(message, retry_after=throttled.seconds) from None
+
+
+def _is_unlisted_proxy(settings: Settings) -> bool:
+    """Anyone can send the header, so only a peer on a private network is taken for a proxy."""
+    peer = _parse(request.remote_addr or "")
+    if not peer or peer.is_global or "X-Forwarded-For" not in request.headers:
+        return False
+    return not any(peer in each for each in settings.merchant_trusted_proxies)
 
 
 def _parse(text: str) -> IpAddress | None:
