@@ -30,10 +30,11 @@ def read(context: Context, token: str) -> tuple[Account, Authorization]:
         account = accounts.read(tx, offer.subscription_id, now)
         customer = given.holder(tx.get(Customer, account.subscription.customer_id))
         is_first = not account.is_approved
-        if not offers.still_stands(account, offer) or (is_first and checkouts.has_rival(account)):
+        if not offers.still_stands(account, offer):
             raise NotAllowed("link_used", "this link has been used already, or was withdrawn")
         if is_first:
             catalog.require_usable(customer, "customer_id")
+            checkouts.require_no_rival(account)
         if is_first or offer.change is not Change.KEEP:
             subscribing.usable_plan(tx, offer.plan_id)
     if offer.change is Change.KEEP:

@@ -36,7 +36,9 @@ def choose(account: Account, link: Authorization) -> bool:
     is_open = account.subscription.status in states.LIVE or endings.approval_would_revive(account)
     if account.is_outdated(link) or not is_open:
         return False
-    if has_rival(account):
+    # Even one that is still pending: its link is out, and nothing would stop its approval.
+    others = account.surroundings.namesakes(account.subscription, account.plan)
+    if any(other.status in states.LIVE for other in others):
         if account.subscription.status is Status.PENDING:
             endings.expire(account, EndReason.LINK_LAPSED)
         return False
@@ -54,8 +56,14 @@ def has_rival(account: Account) -> bool:
     )
 
 
-def reactivate_for_customer(account: Account) -> None:
-    if actions.can_reactivate(account) and has_rival(account):
-        message = "your e-mail address has another subscription to this product by now"
+def require_no_rival(account: Account) -> None:
+    """Before a payer starts or restarts it. The merchant may have allowed a second one."""
+    if not account.subscription.duplicate_allowed and has_rival(account):
+        message = "this e-mail address has another subscription to this product"
         raise NotAllowed("already_subscribed", message)
+
+
+def reactivate_for_customer(account: Account) -> None:
+    if actions.can_reactivate(account):
+        require_no_rival(account)
     actions.reactivate(account)

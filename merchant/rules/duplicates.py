@@ -1,4 +1,4 @@
-"""A customer with two subscriptions to one product, which is rarely what anyone meant."""
+"""A payer with two subscriptions to one product, which is rarely what anyone meant."""
 
 from collections.abc import Iterable
 from itertools import combinations
@@ -9,22 +9,21 @@ from merchant.rules.alerts import AlertKind
 from merchant.rules.errors import NotAllowed
 from merchant.rules.records import Plan, Status, Subscription
 
+_PAID = "payment.received"
 # After these it may be billed where it was not before.
-_OCCASIONS = {
-    "subscription.authorized",
-    "subscription.resumed",
-    "subscription.reactivated",
-    "payment.received",
-}
+_OCCASIONS = {"subscription.authorized", "subscription.resumed", "subscription.reactivated", _PAID}
 
 
 def check(account: Account) -> None:
     """Alert if another is billed beside this one: once, and again when a cancel is undone."""
-    own, occasions = account.subscription, {each.type for each in account.notices} & _OCCASIONS
-    is_back = "subscription.reactivated" in occasions
-    if not occasions or not _is_billed(own) or (own.duplicate_known and not is_back):
+    own, happened = account.subscription, {each.type for each in account.notices}
+    is_back = "subscription.reactivated" in happened
+    if not happened & _OCCASIONS or not _is_billed(own) or (own.duplicate_known and not is_back):
         return
-    for other in account.surroundings.siblings(own, account.plan):
+    # Renewals come by the thousand and start nothing, so they are spared the search by address.
+    is_renewal = "subscription.renewed" in happened and happened & _OCCASIONS == {_PAID}
+    others = account.surroundings.siblings(own, account.plan) if is_renewal else _others(account)
+    for other in others:
         is_known = other.duplicate_known and other.id > own.id and not is_back
         if _clash(own, other) and not is_known:
             _alert(account, own, other)
@@ -33,13 +32,15 @@ def check(account: Account) -> None:
 
 
 def stopped(account: Account) -> None:
-    """Close the alert, unless two of the customer's others are still billed side by side."""
-    others = filter(_is_billed, account.surroundings.siblings(account.subscription, account.plan))
-    pair = next((pair for pair in combinations(others, 2) if _clash(*pair)), None)
-    if pair is None:
-        account.solve(AlertKind.DUPLICATE_SUBSCRIPTION, subject=_subject(account))
-    elif account.subscription.status is Status.CANCELLED:
-        _alert(account, *pair)
+    """Close each alert that it may be part of, unless two others are still billed side by side."""
+    own, others = account.subscription, _others(account)
+    pairs = combinations(filter(_is_billed, others), 2)
+    remaining = {_subject(account, *pair): pair for pair in pairs if _clash(*pair)}
+    for subject in sorted({_subject(account, own, other) for other in (own, *others)}):
+        if subject not in remaining:
+            account.solve(AlertKind.DUPLICATE_SUBSCRIPTION, subject=subject)
+        elif own.status is Status.CANCELLED:
+            _alert(account, *remaining[subject])
 
 
 def existing(accounts: Iterable[Account], plan: Plan) -> Account | None:
@@ -59,15 +60,24 @@ def refusal(existing: Account) -> NotAllowed:
     return NotAllowed("already_subscribed", message, "if_subscribed")
 
 
-def _subject(account: Account) -> str:
+def _others(account: Account) -> list[Subscription]:
+    """A purchase at the checkout has a customer of its own, so it is matched by its address."""
+    own, around = account.subscription, account.surroundings
+    found = around.siblings(own, account.plan) + around.namesakes(own, account.plan)
+    return list({each.id: each for each in found}.values())
+
+
+def _subject(account: Account, one: Subscription, other: Subscription) -> str:
     """The alert is about the pair, so that stopping either one closes it."""
-    return f"{account.subscription.customer_id}/{account.plan.product_key}"
+    customers = "+".join(sorted({one.customer_id, other.customer_id}))
+    return f"{customers}/{account.plan.product_key}"
 
 
 def _alert(account: Account, one: Subscription, other: Subscription) -> None:
     first, second = sorted((one.id, other.id))
-    message = f"{first} and {second} bill one customer for the same product"
-    account.alert(AlertKind.DUPLICATE_SUBSCRIPTION, message, subject=_subject(account))
+    payer = "one customer" if one.customer_id == other.customer_id else "one e-mail address"
+    message = f"{first} and {second} bill {payer} for the same product"
+    account.alert(AlertKind.DUPLICATE_SUBSCRIPTION, message, subject=_subject(account, one, other))
 
 
 def _clash(one: Subscription, other: Subscription) -> bool:

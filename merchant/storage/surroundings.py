@@ -31,20 +31,18 @@ class StoredSurroundings(Surroundings):
         return self._on_product(self._others(subscription), plan)
 
     def namesakes(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
-        address = self._tx.require(Customer, subscription.customer_id).email
-        if not address:
+        if (sharing := self._sharing_address.get(subscription.customer_id)) is None:
             return []
-        ids = [each.id for each in addresses.customers_at(self._tx, address)]
-        found = [
+        elsewhere = [
             self._accounts[each.id].subscription if each.id in self._accounts else each
-            for each in self._tx.find_in(Subscription, "customer_id", ids)
+            for each in self._tx.find_in(Subscription, "customer_id", sharing)
         ]
-        links = self._tx.find_in(Authorization, "subscription_id", [each.id for each in found])
+        if not (others := self._on_product(self._others(subscription) + elsewhere, plan)):
+            return []
+        ids = [each.id for each in (subscription, *others)]
+        links = self._tx.find_in(Authorization, "subscription_id", ids)
         bought = {link.subscription_id for link in links if link.from_checkout}
-        others = [each for each in found if each.id != subscription.id]
-        return self._on_product(
-            [each for each in others if bought & {each.id, subscription.id}], plan
-        )
+        return [each for each in others if bought & {each.id, subscription.id}]
 
     def had_trial(self, subscription: Subscription, plan: Plan, wallet: str | None) -> bool:
         others, own = self._others(subscription), self._accounts.get(subscription.id)
@@ -120,6 +118,19 @@ class StoredSurroundings(Surroundings):
         for stored in self._tx.find_in(Subscription, "customer_id", customer_ids):
             found[stored.customer_id].append(loaded.get(stored.id, stored))
         return found
+
+    @cached_property
+    def _sharing_address(self) -> dict[str, set[str]]:
+        """For each customer who has an e-mail address, the others who have it too."""
+        ids = {account.subscription.customer_id for account in self._accounts.values()}
+        emails = filter(None, (each.email for each in self._tx.find_in(Customer, "id", ids)))
+        groups = addresses.customers_by_key(self._tx, emails).values()
+        return {
+            one.id: {other.id for other in group} - {one.id}
+            for group in groups
+            for one in group
+            if one.id in ids
+        }
 
     @cached_property
     def _products(self) -> dict[str, str]:

@@ -36,8 +36,8 @@ def blueprint(context: Context) -> Blueprint:
             product = shelf.for_sale(tx, product_id) or abort(404, "This is not for sale.")
             plans = shelf.plans_of(tx, product)
         reference = (request.form.get("reference") or request.args.get("reference", "")).strip()
+        g.product_id, g.reference = product.id, None  # the way back, from an error page too
         g.reference = parsing.parse(Visit, {"reference": reference or None}).reference
-        g.product_id = product.id
         if request.method != "POST":
             return _form(product, plans)
         try:

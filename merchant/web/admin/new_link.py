@@ -52,6 +52,8 @@ def _create(context: Context) -> str:
     draft = subscribing.draft_subscription(context, new, lasting=True)
     with context.database.write() as tx:
         account = subscribing.store_subscription(tx, draft).account
+        if not account.is_approved:  # or the link would be refused when it is opened
+            checkouts.require_no_rival(accounts.read(tx, account.subscription.id, account.now))
     done = "reused" if account.is_approved else "created"
     return url_for(".subscription", id=account.subscription.id, done=done)
 

@@ -4,11 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from merchant import addresses
 from merchant.checkout import buying
+from merchant.rules.alerts import AlertKind
 from merchant.storage import tables
 from merchant.web import checkout
 from tests.merchant.web.shopfront import MAIL, PAYER, key_in
-from tests.merchant.web.visitor import Visitor, portal_url
+from tests.merchant.web.visitor import Page, Visitor, portal_url
 from tests.merchant.world import key_of, on_both_databases
 
 
@@ -47,7 +49,8 @@ def test_a_purchase_carries_the_reference_as_a_claim(world, shop, customer):
     (bought,) = shop.subscriptions(status="active")
     assert bought["metadata"] == {"unverified_reference": "user 7 & <co>"}
     assert world.get(f"/customers/{bought['customer_id']}")["email"] == PAYER
-    assert shop.order("other@example.com", reference="x" * 201).status == 400
+    too_long = customer.open(shop.url, reference="x" * 201)
+    assert (too_long.status, too_long.href("Back to the plans")) == (400, shop.url)
 
 
 @pytest.mark.parametrize(
@@ -99,6 +102,22 @@ def test_a_subscriber_s_address_leads_only_to_mail_for_the_subscriber(world, sho
     assert (shop.subscriptions(), shop.links_made()) == ([subscription], 1)
     assert world.get("/customers")["data"] == [owner]
     assert shop.mail() == [("portal_link", owner["id"])]
+
+
+@pytest.mark.parametrize("name", ["οδος.α", "straße", "ǰan"])  # noqa: RUF001
+def test_an_address_is_the_same_in_capitals_and_with_invisible_characters(name):
+    spellings = name, name.upper(), f"{name}\ufe0f", f"\u3164{name}"
+    assert len({addresses.key(f"{each}@example.com") for each in spellings}) == 1
+
+
+def test_an_address_is_found_only_while_the_customer_has_it(world, shop):
+    path = f"/customers/{shop.buy('zoë@example.com')['customer_id']}"
+    world.call("PATCH", path, {"email": "Noé@example.com"})
+    assert [shop.order(f"{name}@example.com").status for name in ("ZOË", "NOÉ")] == [303, 200]
+    world.post(f"{path}/erase")
+    with world.context.database.read() as tx:
+        assert "noé" not in str(tx.execute(tables.customers.select()).all()).lower()
+    assert shop.order("NOÉ@example.com").status == 303
 
 
 def test_a_purchase_never_joins_a_customer_who_exists(world, shop, customer):
@@ -169,6 +188,52 @@ def test_a_link_approved_after_the_address_has_subscribed_is_not_billed(world, s
     assert "we do not charge this one" in customer.open(shop.return_url(waiting)).text
 
 
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_checkout_in_one_tab_and_the_portal_in_another_bill_once(world, shop, customer, first):
+    ended = shop.buy()
+    world.act(ended, "cancel", immediately=True)
+    order, (waiting, _) = shop.order(), shop.subscriptions()
+    tabs = order, customer.open(portal_url(world, ended)).press("Subscribe again", follow=False)
+    shop.approve(tabs[first])
+    shop.approve(tabs[1 - first])
+    world.collect()
+    assert (world.gateway.charges[1:], world.alerts()) == ([key_in(tabs[1])], {})
+    assert customer.open(shop.return_url(waiting)).href("Back to the plans") == shop.url
+
+
+@pytest.mark.parametrize("stopped", [0, 1])
+def test_one_that_a_backend_starts_beside_a_purchase_is_alerted_until_either_stops(
+    world, shop, stopped
+):
+    bought, owner = shop.buy(), world.post("/customers", email=PAYER.upper())
+    both = bought, world.approved(shop.pro, customer_id=owner["id"])
+    message = f"{both[0]['id']} and {both[1]['id']} bill one e-mail address for the same product"
+    assert world.alerts()[AlertKind.DUPLICATE_SUBSCRIPTION].message == message
+    world.collect()
+    world.act(both[stopped], "cancel")
+    assert world.alerts() == {}
+    world.act(both[stopped], "reactivate")
+    assert world.alerts()[AlertKind.DUPLICATE_SUBSCRIPTION].message == message
+
+
+def test_a_backend_s_own_customers_may_share_an_address(world, shop):
+    for _ in range(2):
+        world.active(shop.pro, customer_id=world.post("/customers", email=PAYER)["id"])
+    assert world.alerts() == {}
+
+
+def test_staff_make_a_link_beside_a_purchase_only_by_asking_for_another(world, shop, operator):
+    shop.buy()
+    owner, form = world.post("/customers", email=PAYER), operator.open("/admin/new-link")
+    refused = form.press("Create link", customer_id=owner["id"])
+    assert "has another subscription to this product" in refused.text
+    assert (refused.status, len(shop.subscriptions())) == (409, 1)
+    link = form.press("Create link", customer_id=owner["id"], if_subscribed="allow").href("Open")
+    shop.approve(Page(operator.client, operator.client.get(link)))
+    world.collect()
+    assert (len(shop.subscriptions(status="active")), world.alerts()) == (2, {})
+
+
 def test_a_cancelled_one_cannot_come_back_beside_a_later_purchase(world, shop, customer):
     first = shop.buy()
     world.act(first, "cancel")
@@ -217,6 +282,29 @@ def test_one_visitor_s_limit_leaves_others_free(world, shop, monkeypatch):
     assert shop.links_made() == 4
 
 
+def test_the_limit_for_everyone_is_alerted_for_an_hour(world, shop, monkeypatch):
+    monkeypatch.setattr(checkout, "TRIES_PER_VISITOR", 1)
+    world.restart(MERCHANT_CHECKOUT_LIMIT="2")
+
+    def order(n):
+        return shop.order(visitor=Visitor(world.app, f"192.0.2.{n}")).status
+
+    assert ([order(1), order(1), order(2)], world.alerts()) == ([303, 429, 303], {})
+    assert order(3) == 429
+    world.run("prune")
+    assert "MERCHANT_CHECKOUT_LIMIT" in world.alerts()[AlertKind.CHECKOUT_LIMIT].message
+    world.wait(seconds=3600)
+    world.run("prune")
+    assert world.alerts() == {}
+
+
+def test_a_proxy_that_is_not_listed_is_alerted_once_it_turns_buyers_away(world, shop, monkeypatch):
+    monkeypatch.setattr(checkout, "TRIES_PER_VISITOR", 1)
+    orders = [shop.order(headers={"X-Forwarded-For": f"192.0.2.{n}"}) for n in (1, 2)]
+    assert [each.status for each in orders] == [303, 429]
+    assert "MERCHANT_TRUSTED_PROXIES" in world.alerts()[AlertKind.CHECKOUT_LIMIT].message
+
+
 def test_behind_a_trusted_proxy_each_visitor_has_its_own_tries(world, shop, monkeypatch):
     monkeypatch.setattr(checkout, "TRIES_PER_VISITOR", 1)
     world.restart(MERCHANT_TRUSTED_PROXIES="127.0.0.1, 10.0.0.0/8")
@@ -231,6 +319,7 @@ def test_behind_a_trusted_proxy_each_visitor_has_its_own_tries(world, shop, monk
         ("", 429),
     ]:
         assert shop.order(headers={"X-Forwarded-For": forwarded}).status == status, forwarded
+    assert world.alerts() == {}
 
 
 def test_the_sign_in_throttle_believes_the_same_proxies(world):
