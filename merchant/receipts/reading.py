@@ -43,10 +43,11 @@ def read(tx: Transaction, payment_id: str) -> Issued | None:
     payment = tx.require(Payment, payment_id)
     plan = tx.require(Plan, payment.plan_id)
     seller = receipt.seller or issuing.first_seller(tx)
-    return Issued(receipt, seller, payment, plan, list(_changes(tx, receipt, payment, plan)))
+    changes = [*_corrections(tx, receipt, payment, plan), *_refunds(tx, payment, plan)]
+    return Issued(receipt, seller, payment, plan, changes)
 
 
-def _changes(tx: Transaction, receipt: Receipt, payment: Payment, plan: Plan) -> Iterator[str]:
+def _corrections(tx: Transaction, receipt: Receipt, payment: Payment, plan: Plan) -> Iterator[str]:
     if payment.voided_at is not None:
         day = wording.plain_date(payment.voided_at)
         yield f"This payment was voided on {day}, because the network does not show it."
@@ -60,6 +61,9 @@ def _changes(tx: Transaction, receipt: Receipt, payment: Payment, plan: Plan) ->
         yield f"The payment was accepted for this period: {_period(*period)}."
     elif not period and receipt.period_start is not None:
         yield "The payment does not cover the period shown."
+
+
+def _refunds(tx: Transaction, payment: Payment, plan: Plan) -> Iterator[str]:
     for refund in refunds.of_payments(tx, [payment.id]).get(payment.id, []):
         amount, day = wording.money(refund.amount, plan), wording.plain_date(refund.created_at)
         sent = refund.tx_hash and f" Transaction: {wording.shown_hash(refund.tx_hash, plan)}"

@@ -73,7 +73,10 @@ def book(account: Account, authorization: Authorization, charge: Charge) -> None
 
 
 def accept(account: Account, payment: Payment) -> None:
-    """Take a payment that differed from the plan's price as paying for its period."""
+    """Take a payment that differed from the plan's price as paying for its period.
+
+    A short one that has been refunded in full is only settled, and still buys nothing.
+    """
     if not payment.disputed:
         raise NotAllowed("invalid_state", "this payment does not wait for a decision")
     prices.settle(account, payment)
@@ -85,7 +88,7 @@ def accept(account: Account, payment: Payment) -> None:
     bought = [each for each in grants.held(account) if each.payment_id == payment.id]
     for grant in bought:
         grant.value = refunds.worth(payment, account.plans[payment.plan_id])
-    if not bought and payment.intent_id is None:
+    if not bought and payment.intent_id is None and not refunds.is_returned(payment):
         _spend(account, payment)
 
 
@@ -226,7 +229,7 @@ def _correct(account: Account, payment: Payment, charge: Charge) -> None:
     if intent:
         intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash
     prices.check(account, payment)
-    refunds.check_corrected(account, payment)
+    refunds.check_covered(account, payment)
     if payment.amount < account.plans[payment.plan_id].amount:
         take_back(account, payment)
 

@@ -16,11 +16,15 @@ from merchant.rules.records import ChainCheck, EndReason, Payment, Plan, Refund
 
 def refundable(payment: Payment) -> int:
     """What may still be sent back. Of a voided payment nothing was received."""
-    return 0 if payment.voided_at else kept(payment)
+    return min(_received(payment), kept(payment))
 
 
 def kept(payment: Payment) -> int:
     return max(payment.amount - payment.amount_refunded, 0)
+
+
+def is_returned(payment: Payment) -> bool:
+    return payment.amount_refunded > 0 and not kept(payment)
 
 
 def worth(payment: Payment, plan: Plan) -> int:
@@ -84,19 +88,20 @@ def void(account: Account, payment: Payment, refund: Refund) -> None:
     _add(account, payment, -refund.amount)
     account.emit("payment.refund_voided", Refunded(payment, refund))
     account.solve(AlertKind.REFUND_MISMATCH, subject=refund.id)
-    if payment.amount_refunded <= payment.amount:
+    if payment.amount_refunded <= _received(payment):
         account.solve(AlertKind.REFUND_MISMATCH, subject=payment.id)
 
 
-def check_corrected(account: Account, payment: Payment) -> None:
-    """The gateway may report, after a refund, that less was paid than had been booked."""
-    if payment.amount_refunded > payment.amount:
-        plan = account.plans[payment.plan_id]
-        message = (
-            f"{_money(payment.amount_refunded, plan)} of payment {payment.id} was refunded, and the"
-            f" gateway now reports that only {_money(payment.amount, plan)} was paid"
-        )
-        account.alert(AlertKind.REFUND_MISMATCH, message, subject=payment.id)
+def check_covered(account: Account, payment: Payment) -> None:
+    """After a refund, the payment may be corrected to less than was booked, or be voided."""
+    if payment.amount_refunded <= _received(payment):
+        return
+    plan = account.plans[payment.plan_id]
+    since = f"the gateway now reports that only {_money(payment.amount, plan)} was paid"
+    since = "the payment has been voided" if payment.voided_at else since
+    sent = _money(payment.amount_refunded, plan)
+    message = f"{sent} of payment {payment.id} was refunded, and {since}"
+    account.alert(AlertKind.REFUND_MISMATCH, message, subject=payment.id)
 
 
 def borne_out(claims: Sequence[Refund], received: Sequence[int]) -> set[str]:
@@ -114,6 +119,10 @@ def borne_out(claims: Sequence[Refund], received: Sequence[int]) -> set[str]:
             unused.remove(claim.amount)
             matched.add(claim.id)
     return matched
+
+
+def _received(payment: Payment) -> int:
+    return 0 if payment.voided_at else payment.amount
 
 
 def _add(account: Account, payment: Payment, amount: int) -> None:

@@ -1,6 +1,6 @@
 """Striking out a payment that the chain contradicts. Only the operator does so."""
 
-from merchant.rules import endings, grants, payments, prices
+from merchant.rules import endings, grants, payments, prices, refunds
 from merchant.rules.account import Account
 from merchant.rules.alerts import AlertKind
 from merchant.rules.errors import NotAllowed
@@ -20,6 +20,7 @@ def void(account: Account, payment: Payment) -> None:
     payment.voided_at = account.now
     account.emit("payment.voided", payment)
     account.solve(AlertKind.PAYMENT_CONTRADICTED, subject=payment.id)
+    refunds.check_covered(account, payment)
     if payment.disputed:
         prices.settle(account, payment)
         if not prices.disputed(account):

@@ -5,6 +5,7 @@ from threading import Barrier
 
 import pytest
 
+from merchant.receipts import reading
 from merchant.rules.alerts import AlertKind
 from tests.merchant import schemas
 from tests.merchant.reader.chain import TREASURY
@@ -145,6 +146,39 @@ def test_payment_corrected_to_less_than_was_refunded_raises_an_alert(world):
     assert "only 10.00 USDT was paid" in world.alerts()[MISMATCH].message
     world.post(f"/refunds/{made['id']}/void")
     assert MISMATCH not in world.alerts()
+
+
+def test_refund_of_a_payment_that_is_then_voided_raises_an_alert_and_stays_shown(world, chain):
+    subscription = world.approved()
+    world.run("timeline", "bill")
+    (callback,) = chain.land()
+    chain.mine(callback["transferHash"])
+    world.deliver(callback)
+    payment = paid(world, subscription)
+    first, second = (refund(world, payment, "5") for _ in range(2))
+    world.run()
+    world.post(f"/payments/{payment['id']}/void")
+    assert "the payment has been voided" in world.alerts()[MISMATCH].message
+    assert refusal(ask(world, payment, "1")) == (409, "invalid_state")
+    with world.context.database.read() as tx:
+        assert "5.00 USDT was refunded" in reading.read(tx, payment["id"]).changes[-1]
+    for made, still_open in ((first, True), (second, False)):
+        world.post(f"/refunds/{made['id']}/void")
+        assert (MISMATCH in world.alerts()) == still_open
+
+
+@pytest.mark.parametrize("decision", ["retire", "accept"])
+@pytest.mark.parametrize(("amount", "until"), [("10", None), ("4", "2027-02-15")])
+def test_short_payment_that_was_refunded_in_full_buys_nothing(world, decision, amount, until):
+    subscription = world.approved()
+    world.collect(amount=TEN)
+    payment = paid(world, subscription)
+    refund(world, payment, amount)
+    whose = f"plans/{payment['plan_id']}" if decision == "retire" else f"payments/{payment['id']}"
+    world.post(f"/{whose}/{decision}")
+    world.collect()
+    assert (access(world, subscription), len(world.gateway.charges)) == (until, 1)
+    assert world.alerts() == {}
 
 
 @pytest.mark.parametrize(
