@@ -41,6 +41,9 @@ def obstacle(account: Account) -> NotAllowed | None:
         code, why = "payment_in_flight", "a charge is in flight; try again once it has settled"
     elif due_at is not None and due_at < (paid_through or 0):
         code, why = "plan_change_unpaid", "a change of plan waits for its first payment"
+    elif schedule.owes(subscription) and not subscription.auto_renew:
+        # No charge would follow the free days, so they would take the place of this one.
+        why = "it is set not to renew, and its only payment is still to come"
     else:
         return None
     return NotAllowed(code, f"cannot give free days: {why}")

@@ -70,7 +70,8 @@ def test_free_days_are_refused_where_they_would_mean_nothing_or_be_charged(world
     once, ended = world.active(world.plan(interval_unit=None)), world.active()
     world.act(ended, "cancel", immediately=True)
     charging = world.active()
-    for subscription in (world.link(), once, ended, world.link(complimentary=True)):
+    unpaid = world.approved(world.plan(activate_on="approval"), auto_renew=False)
+    for subscription in (world.link(), once, ended, unpaid, world.link(complimentary=True)):
         assert world.refusal(subscription, "extend", days=1) == (409, "invalid_state")
     for days in (0, -1, 3651, 1.5, "7", True, None):
         assert world.refusal(charging, "extend", days=days)[0] == 400
