@@ -1,6 +1,7 @@
 """What callers may send. These models validate requests and generate the OpenAPI document."""
 
 import json
+import math
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -34,7 +35,7 @@ _HASH_PATTERN = r"^(0[xX])?([0-9a-fA-F]{64})$"
 _LONGEST_INTERVAL = {"day": 3650, "week": 520, "month": 120, "year": 10}
 
 
-def _time(value: object) -> int:
+def _time(value: object, to_second: Callable[[float], int] = math.floor) -> int:
     try:
         if not isinstance(value, str) or value.isdigit():
             raise ValueError
@@ -43,7 +44,7 @@ def _time(value: object) -> int:
         raise ValueError('must be an ISO 8601 time such as "2027-01-31T00:00:00Z"') from None
     if not 2000 <= moment.year < 2200:
         raise ValueError("must lie between the years 2000 and 2200")
-    return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+    return to_second(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
 
 
 def _gateway_id(value: object, read: Callable[[object], GatewayId] = wire.gateway_id) -> GatewayId:
@@ -98,6 +99,12 @@ def _ascending(days: list[int]) -> list[int]:
 
 Time = Annotated[
     int, PlainValidator(_time), WithJsonSchema({"type": "string", "format": "date-time"})
+]
+# Stored times are whole seconds, so a range that ends at 23:59:59.999 must hold 23:59:59.
+Bound = Annotated[
+    int,
+    PlainValidator(lambda value: _time(value, math.ceil)),
+    WithJsonSchema({"type": "string", "format": "date-time"}),
 ]
 VendorId = Annotated[
     GatewayId,
@@ -456,8 +463,8 @@ class MoneyFilters(Input):
 
     model_config = ConfigDict(strict=False)
 
-    since: Time | None = Field(None, description="Only those created at or after this time")
-    until: Time | None = Field(None, description="Only those created before this time")
+    since: Bound | None = Field(None, description="Only those created at or after this time")
+    until: Bound | None = Field(None, description="Only those created before this time")
     customer_id: Name | None = Field(None, description="Only those of this customer")
     subscription_id: Name | None = Field(None, description="Only those of this subscription")
     plan_id: Name | None = Field(None, description="Only those on this plan")

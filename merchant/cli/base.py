@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -23,14 +24,14 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, 
 
 
 class Time(click.ParamType[int]):
-    """ISO 8601, in UTC unless it has an offset."""
+    """ISO 8601, in UTC unless it has an offset. Rounded up, since stored times are whole."""
 
     name = "time"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
         try:
             moment = datetime.fromisoformat(value.strip())
-            return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+            return math.ceil(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
         except ValueError:
             self.fail("must look like 2027-01-31 or 2027-01-31T12:00:00Z", param, ctx)
 

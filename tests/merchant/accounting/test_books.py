@@ -41,6 +41,8 @@ def test_filters_combine_and_page_alike_in_the_api_and_the_export(world, cli):
     for filters, keeps in [
         ({"since": "2027-02-15"}, is_february),
         ({"until": "2027-02-15T01:00:00+01:00"}, lambda it: not is_february(it)),
+        ({"until": "2027-01-15T00:00:00.999Z"}, lambda it: not is_february(it)),
+        ({"since": "2027-01-15T00:00:00.001Z"}, is_february),
         ({"customer_id": first["customer_id"]}, lambda it: it["subscription_id"] == first["id"]),
         ({"plan_id": plans[1]["id"]}, lambda it: it["plan_id"] == plans[1]["id"]),
         ({"chain_id": 140}, lambda it: it["plan_id"] == plans[2]["id"]),
@@ -55,7 +57,7 @@ def test_filters_combine_and_page_alike_in_the_api_and_the_export(world, cli):
         assert paged(**filters) == list(filter(keeps, every)), filters
 
     options = "--chain-id", "139", "--since", "2027-02-01", "--customer", first["customer_id"]
-    (row,) = exported(cli, "payments", *options)
+    (row,) = exported(cli, "payments", *options, "--until", "2027-02-15T00:00:00.5Z")
     assert row["id"] == world.history("payments", first)[-1]["id"]
     with world.context.database.read() as tx:
         newer, more = search.page_of(tx, Payment, MoneyFilters(), 2, after=every[0]["id"])
