@@ -57,7 +57,7 @@ def position(account: Account) -> Position:
     return Position(
         subscription.plan_id if renews else None,
         subscription.status in states.LIVE,
-        subscription.failed_at is not None,
+        subscription.failed_at is not None and not subscription.may_be_our_fault,
     )
 
 

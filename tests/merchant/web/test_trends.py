@@ -75,6 +75,18 @@ def test_a_payment_is_recovered_only_after_a_decline(world, operator):
     assert "29.99 USDT 1 payment " in operator.open("/admin").section("recovered")
 
 
+def test_a_failure_that_may_be_ours_is_no_decline_to_recover_from(world, operator):
+    subscription = stories.past_due(world, "paused", max_wait_days=1)
+    for _ in range(2):
+        world.wait(days=1)
+        world.collect({key_of(subscription): "paused"})
+    assert world.status(subscription) == "past_due"
+    world.wait(days=3)
+    world.collect()
+    assert world.status(subscription) == "active"
+    assert "0.00 USDT 0 payments" in operator.open("/admin").section("recovered")
+
+
 @on_both_databases
 def test_a_tally_changes_no_figure(world, operator, monkeypatch):
     def figures():
