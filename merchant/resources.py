@@ -314,7 +314,16 @@ class Payment(Resource):
     chain_id: records.GatewayId = Field(
         description="The gateway's number for the chain, not the network's own"
     )
+    wallet: str | None = Field(
+        description="The address that paid, and so the one to refund. Null if it is not known"
+    )
     tx_hash: str = Field(description="The hash of its transaction")
+    receipt_number: int | None = Field(
+        description="Null until its receipt is issued, moments after `payment.received`"
+    )
+    receipt_url: str | None = Field(
+        description="A lasting link that shows its receipt and does nothing else. Null in events"
+    )
     source: Literal["callback", "poll", "import"] = Field(description="How Paycycle learnt of it")
     amount_confirmed: bool = Field(description="False while it is booked at the plan's amount")
     chain_check: records.ChainCheck = Field(description="Whether the chain shows this transfer")

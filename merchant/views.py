@@ -146,7 +146,13 @@ def payment_intent(
     )
 
 
-def payment(record: records.Payment, plan: records.Plan, customer_id: str) -> Payment:
+def payment(
+    record: records.Payment,
+    plan: records.Plan,
+    customer_id: str,
+    wallet: str | None,
+    receipt_url: str | None = None,
+) -> Payment:
     return Payment(
         id=record.id,
         subscription_id=record.subscription_id,
@@ -160,6 +166,9 @@ def payment(record: records.Payment, plan: records.Plan, customer_id: str) -> Pa
         platform_fee_amount=_amount(record.platform_fee_amount, plan),
         chain_id=plan.chain_id,
         tx_hash=tx_hash(record.tx_hash, plan.chain_family),
+        wallet=wallet,
+        receipt_number=record.receipt_number,
+        receipt_url=receipt_url,
         source=record.source,
         amount_confirmed=record.source == "callback",
         chain_check=record.chain_check,
@@ -248,13 +257,13 @@ def notice(account: Account, given: Notice) -> Resource:
         case records.Intent() as it:
             return payment_intent(it, account.plans[it.plan_id], account.attempts, customer_id)
         case records.Payment() as it:
-            return payment(it, account.plans[it.plan_id], customer_id)
+            return _payment_of(account, it)
         case records.Authorization() as it:
             return authorization(it, customer_id)
         case Refunded(paid, sent_back):
             plan = account.plans[paid.plan_id]
             return RefundedPayment(
-                **dict(payment(paid, plan, customer_id)),
+                **dict(_payment_of(account, paid)),
                 refund=refund(sent_back, plan, customer_id),
             )
         case GiftGiven(days, period):
@@ -265,6 +274,12 @@ def notice(account: Account, given: Notice) -> Resource:
         case it:
             shown = it._asdict() | {"period": _period(*it.period), "quantity": it.used - it.quota}
             return ExceededSubscription(**dict(subscription(account)), overage=Overage(**shown))
+
+
+def _payment_of(account: Account, record: records.Payment) -> Payment:
+    link = next(each for each in account.authorizations if each.id == record.authorization_id)
+    plan, customer_id = account.plans[record.plan_id], account.subscription.customer_id
+    return payment(record, plan, customer_id, link.wallet)
 
 
 def _features(account: Account, given: access.Access) -> list[str]:

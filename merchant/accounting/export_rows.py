@@ -11,7 +11,6 @@ from merchant.rules import timeline
 from merchant.rules.calendar import Period, iso
 from merchant.rules.money import from_units
 from merchant.rules.records import (
-    Authorization,
     Batch,
     Customer,
     Family,
@@ -69,18 +68,17 @@ class Reader:
         for chunk, customers in self._by_time(Payment):
             periods, fees = _periods(tx, chunk), signer_fees.of_payments(tx, chunk)
             sent_back = refunds.of_payments(tx, [each.id for each in chunk if each.amount_refunded])
-            wallets = _wallets(tx, chunk)
+            wallets = search.wallets(tx, chunk)
             for payment in chunk:
                 plan, customer = self._plans[payment.plan_id], customers[payment.subscription_id]
                 start, end = periods.get(payment.id, (None, None))
+                shown = views.payment(payment, plan, customer.id, wallets[payment.id])
                 yield {
-                    **views.payment(payment, plan, customer.id).model_dump(mode="json"),
+                    **shown.model_dump(mode="json"),
                     **self._about(customer, plan),
                     **_fee(fees.get(payment.id)),
                     "period_start": start and iso(start),
                     "period_end": end and iso(end),
-                    "wallet": wallets[payment.id],
-                    "receipt_number": payment.receipt_number,
                     "refunds": [
                         views.refund(each, plan, customer.id).model_dump(
                             mode="json", include={"id", "amount", "tx_hash", "created_at"}
@@ -92,7 +90,7 @@ class Reader:
     def refunds(self) -> Iterator[Row]:
         for chunk, customers in self._by_time(Refund):
             payments = self._tx.find_in(Payment, "id", {each.payment_id for each in chunk})
-            wallets = _wallets(self._tx, payments)
+            wallets = search.wallets(self._tx, payments)
             receipts = {each.id: each.receipt_number for each in payments}
             for refund in chunk:
                 plan, customer = self._plans[refund.plan_id], customers[refund.subscription_id]
@@ -189,13 +187,6 @@ def _customers(tx: Transaction, subscriptions: list[Subscription]) -> dict[str, 
     found = tx.find_in(Customer, "id", {each.customer_id for each in subscriptions})
     by_id = {customer.id: customer for customer in found}
     return {each.id: by_id[each.customer_id] for each in subscriptions}
-
-
-def _wallets(tx: Transaction, payments: list[Payment]) -> dict[str, str | None]:
-    """The wallet that made each payment, which the subscription may since have left."""
-    links = tx.find_in(Authorization, "id", {each.authorization_id for each in payments})
-    wallets = {link.id: link.wallet for link in links}
-    return {each.id: wallets[each.authorization_id] for each in payments}
 
 
 def _periods(tx: Transaction, payments: list[Payment]) -> dict[str, Period]:

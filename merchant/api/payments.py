@@ -6,6 +6,7 @@ from merchant import inputs, pricing, views
 from merchant.accounting import search
 from merchant.api.routing import Call, Router
 from merchant.reader import verdicts
+from merchant.receipts.links import receipt_url
 from merchant.resources import List, Payment, PaymentIntent
 from merchant.rules import actions, records
 from merchant.storage import accounts
@@ -59,7 +60,17 @@ def void_payment(call: Call, id: str, body: inputs.Nothing) -> Payment:
 def _show_payments(call: Call, payments: list[records.Payment]) -> list[Payment]:
     plans = plans_of(call, {payment.plan_id for payment in payments})
     payers = payers_of(call, {payment.subscription_id for payment in payments})
-    return [views.payment(it, plans[it.plan_id], payers[it.subscription_id]) for it in payments]
+    wallets = search.wallets(call.tx, payments)
+    return [
+        views.payment(
+            it,
+            plans[it.plan_id],
+            payers[it.subscription_id],
+            wallets[it.id],
+            receipt_url(call.context.settings, it.id),
+        )
+        for it in payments
+    ]
 
 
 def _show_intents(call: Call, intents: list[records.Intent]) -> list[PaymentIntent]:

@@ -90,6 +90,12 @@ def test_payment_s_row_has_its_period_receipt_wallet_network_and_refunds(world, 
     assert [each["tx_hash"] for each in json.loads(january["refunds"])] == [digest("refund")]
     assert only(february, "amount_refunded refunds receipt_number") == ["0.00", "", "2"]
 
+    payments, events = world.history("payments"), world.history("events", type="payment.received")
+    assert [each["data"]["wallet"] for each in events] == wallets
+    for number, (payment, wallet) in enumerate(zip(payments, wallets, strict=True), 1):
+        assert (payment["wallet"], payment["receipt_number"]) == (wallet, number)
+        assert f"<h1>Receipt {number}<" in world.app.test_client().get(payment["receipt_url"]).text
+
     kept, voided = exported(cli, "refunds")
     assert only(kept, "amount reason wallet receipt_number") == ["9.99", "'=1+1", wallets[0], "1"]
     assert (kept["voided_at"], voided["voided_at"]) == ("", "2027-02-15T00:00:00Z")

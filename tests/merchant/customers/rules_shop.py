@@ -117,7 +117,7 @@ class RulesShop(Surroundings):
 
     def payments(self):
         latest = (payment for each in self.accounts for payment in each.payments[-3:])
-        shown = (views.payment(it, self.plans[it.plan_id], self.customer_id) for it in latest)
+        shown = (views.payment(it, self.plans[it.plan_id], self.customer_id, None) for it in latest)
         return [each.model_dump(mode="json") for each in shown]
 
     def entitlements(self):
