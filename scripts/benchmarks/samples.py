@@ -6,12 +6,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from merchant import catalog
+import sqlalchemy as sa
+
+from merchant import catalog, inputs
+from merchant.accounting import refunds
 from merchant.rules import actions, attempts, endings, reports
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY
 from merchant.rules.facts import Charge, Chargeable, Report
 from merchant.rules.ids import new_id
+from merchant.rules.mail import MailKind
 from merchant.rules.records import (
     Attempt,
     Authorization,
@@ -21,13 +25,16 @@ from merchant.rules.records import (
     Customer,
     EndReason,
     Fault,
+    Payment,
     Plan,
     Product,
     Reading,
     Subscription,
 )
-from merchant.storage import accounts, controls, tables
+from merchant.storage import accounts, controls, mail, tables
 from merchant.storage.database import Database
+from merchant.storage.records import Endpoint
+from merchant.storage.transaction import Transaction
 from scripts.benchmarks import population
 from scripts.benchmarks.population import INTERVAL, MARK, PRICE
 
@@ -108,6 +115,11 @@ class Life:
             actions.retry(account)
         self.pay()
 
+    def refund(self) -> None:
+        with self.database.write() as tx:
+            (payment,) = tx.find_in(Payment, "subscription_id", [self.id])
+            refunds.record(tx, payment.id, inputs.NewRefund(amount="1"), self.now)
+
     def leave(self) -> None:
         with self._account() as account:
             endings.cancel(account, EndReason.REVOKED)
@@ -127,7 +139,7 @@ class Life:
 class Story(NamedTuple):
     plan_id: str
     months_ago: int  # when it subscribed and first paid
-    then: tuple[Callable[[Life], None], ...] = ()  # each takes a month
+    then: tuple[Callable[[Life], None], ...] = ()  # each but a refund takes a month
 
 
 def _loyal(plan_id: str, months: int) -> Story:
@@ -141,7 +153,7 @@ STORIES = (
     _loyal("monthly", 4),
     Story("monthly", 1, (Life.recover,)),
     Story("monthly", 1, (Life.fail,)),
-    Story("monthly", 2, (Life.leave,)),
+    Story("monthly", 2, (Life.refund, Life.leave)),
     Story("tron", 5, (Life.leave,)),
     Story("monthly", 9, (Life.renew, Life.leave)),
     _loyal("monthly", 11),
@@ -152,6 +164,7 @@ STORIES = (
 def live(database: Database, now: int) -> dict[str, int]:
     """Returns the story during which each ID was made, by what follows the ID's prefix."""
     plans = _open_shop(database, now)
+    mail.turn_on(database, list(MailKind))
     starts = []
     for number, story in enumerate(STORIES):
         starts.append(new_id("").lstrip("_"))
@@ -159,7 +172,8 @@ def live(database: Database, now: int) -> dict[str, int]:
         life.subscribe(plans[story.plan_id], number + 1)
         for step in story.then:
             step(life)
-    with database.read() as tx:
+    with database.write() as tx:
+        _finish_the_workers_jobs(tx)
         rows = [
             row for table in tables.metadata.sorted_tables for row in tx.execute(table.select())
         ]
@@ -167,8 +181,16 @@ def live(database: Database, now: int) -> dict[str, int]:
     return {id: sum(start < id for start in starts) - 1 for id in ids if id > starts[0]}
 
 
+def _finish_the_workers_jobs(tx: Transaction) -> None:
+    sent = tables.messages.update().values(status="sent", sent_at=tables.messages.c.created_at)
+    tx.execute(sent.values(next_try_at=None))
+    tx.execute(tables.deliveries.update().values(status="delivered", next_attempt_at=None))
+    numbered = tables.payments.update().values(receipt_number=sa.literal_column("rowid"))
+    tx.execute(numbered.values(chain_check_at=None))
+
+
 def _open_shop(database: Database, now: int) -> dict[str, Plan]:
-    product = Product(id=new_id("prod"), name="Reports", created_at=now)
+    product = Product(id=new_id("prod"), name="Reports", for_sale=True, created_at=now)
     plans = {
         id: Plan(
             id=id,
@@ -198,8 +220,11 @@ def _open_shop(database: Database, now: int) -> dict[str, Plan]:
     )
     chain = {"chainId": 139, "balance": str(10**20), "nativeDecimals": 18, "coin": "ETH"}
     chains = [chain | {"chargeCost": {"fee": "1000000000", "energy": None}}]
+    endpoint = Endpoint(
+        id=new_id("we"), url="http://127.0.0.1:9/", event_types=["*"], secret="", created_at=now
+    )
     with database.write() as tx:
-        tx.add(product, batch, *plans.values())
+        tx.add(product, batch, endpoint, *plans.values())
         controls.put(tx, controls.SIGNER_STATUS, {"seen_at": now, "chains": chains})
     return plans
 
