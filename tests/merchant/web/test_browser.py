@@ -1,6 +1,7 @@
 """The pages in real Chromium."""
 
 import re
+from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import expect
@@ -14,6 +15,23 @@ from tests.merchant.world import API_TOKEN, key_of
 from tests.tools import wait_until
 
 MARKUP = "\"'></title></textarea><img src=x id=injected><script>document.title=1</script>{{7*7}}`"
+NOT_PAGES = {f"pages.admin.{name}" for name in ("sign_in", "export_payments", "mail_preview_html")}
+# With every fold open: what is too wide, has no name, or cannot be reached with the Tab key.
+FAULTS = """() => {
+  const all = selector => [...document.querySelectorAll(selector)];
+  all("details").forEach(fold => fold.open = true);
+  const name = it => it.getAttribute("aria-label") || it.labels?.[0]?.innerText
+    || it.matches("a, button, summary") && (it.textContent.trim() || it.querySelector("img")?.alt);
+  const controls = all("a, button, summary, select, textarea, input:not([type=hidden])");
+  const scrolls = it => it.scrollWidth > it.clientWidth && getComputedStyle(it).overflowX == "auto";
+  return [
+    ...all("#injected"),
+    ...all("script").slice(all("[data-copy]").length ? 1 : 0),
+    ...all("html").filter(it => it.scrollWidth > innerWidth),
+    ...controls.filter(it => !name(it) || it.tabIndex < 0),
+    ...all("main div").filter(it => scrolls(it) && it.tabIndex < 0),
+  ].map(it => it.outerHTML.slice(0, 200));
+}"""
 
 
 @pytest.fixture
@@ -55,6 +73,18 @@ def sign_in(page, origin, password):
     page.goto(f"{origin}/admin")
     type_in(page, "Password", password)
     press(page, "Sign in")
+
+
+def crawl(page, app, start):
+    """Open one page for each of the dashboard's routes that links lead to, and give its name."""
+    routes, urls, seen = app.url_map.bind(""), [start], set()
+    for url in urls:
+        endpoint, _ = routes.match(urlsplit(url).path)
+        if endpoint.startswith("pages.admin.") and endpoint not in {*seen, *NOT_PAGES}:
+            seen.add(endpoint)
+            assert page.goto(url).status == 200, url
+            yield endpoint
+            urls += page.locator("a[href^='/admin']").evaluate_all("all => all.map(a => a.href)")
 
 
 def test_a_customer_subscribes_recovers_cancels_and_revokes_by_keyboard(page):
@@ -141,6 +171,12 @@ def test_the_operators_actions_work_by_keyboard(world, site, page):
     press(page, "Preview")
     press(page, "Make the link")
     assert world.read(subscription)["pending_plan_id"]
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    tab_to(page, page.get_by_role("button", name="Copy"))
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("button", name="Copied")).to_be_focused()
+    link = page.get_by_role("link", name="Open", exact=True).get_attribute("href")
+    assert page.evaluate("navigator.clipboard.readText()") == link
     page.goto(f"{site}/admin/attention")
     type_in(page, "Reason", "audit")
     press(page, "Hold billing")
@@ -158,13 +194,15 @@ def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(world, site, pag
     plan = world.plan(**fields, currency=MARKUP[:32], features=[MARKUP], product_id=product["id"])
     payer = world.post("/customers", **fields, external_id=MARKUP, email="<i/id=injected>@x")
     subscription = world.active(plan, customer_id=payer["id"], metadata=fields["metadata"])
+    world.post("/webhook_endpoints", url="http://127.0.0.1:9/", description=MARKUP)
+    world.post(f"/payments/{world.history('payments')[0]['id']}/refunds", amount="1", reason=MARKUP)
     world.go_to("2027-02-15")
     world.collect({key_of(subscription): MARKUP})
-    world.post("/webhook_endpoints", url="http://127.0.0.1:9/", description=MARKUP)
+    world.active(plan, customer_id=payer["id"])
     portal, authorization = portal_url(world, subscription), subscription["authorization"]["id"]
     returned = links.approved_url(world.context.settings, authorization, world.clock.now())
-    paths = ["", "/attention", "/plans", f"/plans/{plan['id']}", "/new-link", "/subscriptions"]
-    paths += [f"/subscriptions?q={MARKUP}", f"/subscriptions/{subscription['id']}"]
+    paths = [f"/{name}?q={MARKUP}" for name in ("subscriptions", "customers")]
+    paths += [f"/plans/{plan['id']}", f"/subscriptions/{subscription['id']}"]
     urls = [portal, returned, f"{site}/buy/{product['id']}?reference={MARKUP}"]
     for path in ("cancel", "plans", f"plans?plan_id={other['id']}"):
         urls.append(f"{portal}/{subscription['id']}/{path}")
@@ -172,8 +210,12 @@ def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(world, site, pag
     page.set_viewport_size({"width": 360, "height": 740})
     for url in urls + [f"{site}/admin{path}" for path in paths]:
         assert page.goto(url).status == 200
-        assert page.locator("#injected, script").count() == 0, url
         assert MARKUP in page.locator("main").text_content(), url
-        assert page.evaluate("document.documentElement.scrollWidth") == 360, url
+        assert page.evaluate(FAULTS) == [], url
     expect(page.locator(".timeline .attempt").first).to_contain_text(MARKUP)
     expect(page.locator("dt", has_text="<img")).to_have_count(2)
+
+    faults = {name: page.evaluate(FAULTS) for name in crawl(page, world.app, f"{site}/admin")}
+    readable = {rule.endpoint for rule in world.app.url_map.iter_rules() if "GET" in rule.methods}
+    pages = {name for name in readable - NOT_PAGES if name.startswith("pages.admin.")}
+    assert faults == {name: [] for name in pages}
