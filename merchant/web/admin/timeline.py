@@ -122,7 +122,8 @@ def _next_charge(entry: Entry, rows: list[Row]) -> Row | None:
 
 def _host(part: Entry, rows: list[Row]) -> Row | None:
     if part.topic in _PRELUDES:
-        return _next_charge(part, rows)
+        created = (row for row in rows if row.lead.topic == "subscription.created")
+        return _next_charge(part, rows) or next((r for r in created if r.lead.at == part.at), None)
     if part.topic in _PAID:
         suitable = [row for row in rows if row.lead.kind == "payment"]
     else:

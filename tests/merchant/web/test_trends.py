@@ -32,7 +32,7 @@ def test_revenue_follows_starts_pauses_plan_changes_and_ends(world, operator):
     page = operator.open("/admin")
     revenue = [table_row(page, f"{day} Jan").split()[0] for day in range(14, 19)]
     assert revenue == ["0.00", "59.98", "29.99", "129.99", "100.00"]
-    assert "Up 100.00 a month in 30 days" in page.section("trend")
+    assert "Up 100.00 USDT in 30 days" in page.section("trend")
 
 
 @on_both_databases
