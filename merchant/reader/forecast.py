@@ -3,12 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import sqlalchemy as sa
-
 from merchant.rules import fees, funds
 from merchant.rules.calendar import DAY
 from merchant.rules.records import Plan
-from merchant.storage import controls, tables
+from merchant.storage import controls, tables, tallies
 from merchant.storage.transaction import Transaction
 
 DAYS = funds.HORIZON // DAY
@@ -47,17 +45,11 @@ def _resource(status: Mapping[str, Any], name: str) -> fees.Resource | None:
 def _charges_by_day(tx: Transaction, now: int) -> dict[int, list[int]]:
     """By chain. What is overdue counts for today, and a plan of a few days counts each time."""
     ours = tables.subscriptions.c
-    ends = ((ours.bill_at < now + (day + 1) * DAY, day) for day in range(DAYS))
-    which = sa.case(*ends).label("which")
-    query = (
-        sa.select(ours.plan_id, which, sa.func.count())
-        .where(ours.bill_at < now + DAYS * DAY)
-        .where(ours.cancel_at.is_(None) | (ours.cancel_at > ours.bill_at))
-        .group_by(ours.plan_id, which)
-    )
+    spans = tallies.spans(ours.bill_at, [0, *(now + (day + 1) * DAY for day in range(DAYS))])
+    not_cancelled_first = ours.cancel_at.is_(None) | (ours.cancel_at > ours.bill_at)
     plans = {plan.id: plan for plan in tx.find(Plan)}
     charges: dict[int, list[int]] = {}
-    for plan_id, first, count in tx.execute(query):
+    for plan_id, first, count in tallies.counts(tx, ours.plan_id, spans, not_cancelled_first):
         plan = plans[plan_id]
         days = charges.setdefault(int(plan.chain_id), [0] * DAYS)
         for day in range(first, DAYS, plan.interval_count if plan.interval_unit == "day" else DAYS):

@@ -53,6 +53,9 @@ TYPED = (
     "/payments?chain_id=139&since={year_ago}&through={months_ago}",
     "/payments?chain_id=136&plan_id=monthly",
     "/at-risk?page=500",
+    *(f"/log?q={text}" for text in ("user", "cancel", "user-000000ff@example.com")),
+    "/log?actor=gateway",
+    "/log?action=payment.received&since={year_ago}",
 )
 _LINK = re.compile(r'href="/admin([^"#]*)')
 

@@ -115,7 +115,7 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
         subscriptions = paging.newest_first(tx, Subscription, theirs, size=SUBSCRIPTIONS_SHOWN)
         plans = tx.find_in(Plan, "id", {each.plan_id for each in subscriptions.rows})
         paid = payments.latest(tx, customer_id=id)
-        messages = mail.of_customer(tx, id)
+        mailed = mail.of_customer(tx, id)
     defaults = {"problem": None, "portal_link": None, "values": forms.values_of(customer, FIELDS)}
     return render_template(
         "admin/customer.html",
@@ -124,7 +124,7 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
         subscriptions=subscriptions,
         plans={plan.id: plan for plan in plans},
         paid=paid,
-        messages=messages,
+        mailed=mailed,
         next_payment_at=schedule.next_payment_at,
         notice=forms.notice(DONE, archived=customer.archived),
         **defaults | shown,

@@ -90,12 +90,15 @@ def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
     for (id, index), count in tallies.between(tx, tallies.PAYMENTS, edges).items():
         series[currency_of(plans[id])][index].add(plans[id], count)
     # The rare other amounts lie on either side in the index. `!=` would read all of it.
-    which = sa.case(*((columns.created_at < end, n) for n, end in enumerate(edges[1:]))).label("n")
+    # As an expression, the time cannot lure these queries onto an index of every payment.
+    time = columns.created_at + 0
+    in_range = time >= edges[0], time < edges[-1]
+    which = sa.case(*((time < end, n) for n, end in enumerate(edges[1:]))).label("n")
     for differs in (columns.amount < plan.amount, columns.amount > plan.amount):
         query = (
             sa.select(plan.id, columns.amount, which, sa.func.count())
             .join_from(tables.plans, tables.payments, (columns.plan_id == plan.id) & differs)
-            .where(columns.created_at >= edges[0], columns.created_at < edges[-1])
+            .where(*in_range)
             .group_by(plan.id, columns.amount, which)
         )
         for id, amount, index, count in tx.execute(query):
@@ -103,7 +106,6 @@ def collected(tx: Transaction, plans: Plans, edges: Sequence[int]) -> Series:
             total.add(plans[id], -count)  # they were counted above at the plan's price
             total.add(plans[id], count, amount)
     voided = sa.select(columns.plan_id, columns.amount, which).where(columns.voided_at.is_not(None))
-    in_range = columns.created_at >= edges[0], columns.created_at < edges[-1]
     for id, amount, index in tx.execute(voided.where(*in_range)):
         series[currency_of(plans[id])][index].add(plans[id], -1, amount)
     return series

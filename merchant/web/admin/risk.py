@@ -1,6 +1,7 @@
 """The revenue that readings put in doubt, and whose wallets are short."""
 
-from collections import defaultdict
+import heapq
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 import sqlalchemy as sa
@@ -51,11 +52,13 @@ def assess(
 ) -> Risk:
     chosen, ours = readings.at_risk(now), tables.subscriptions.c
     totals: dict[str, figures.Total] = defaultdict(figures.Total)
-    by_plan = chosen.with_only_columns(ours.plan_id, sa.func.count()).group_by(ours.plan_id)
-    for plan_id, count in tx.execute(by_plan):
+    # Finding them is the costly part, so it is done once for both the totals and the page.
+    due_at = sa.func.coalesce(ours.due_at, 0)
+    found = tx.execute(chosen.with_only_columns(due_at, ours.id, ours.plan_id)).all()
+    for plan_id, count in Counter(row[2] for row in found).items():
         totals[figures.currency_of(plans[plan_id])].add(plans[plan_id], count)
-    page = chosen.order_by(ours.due_at, ours.id).limit(limit).offset(offset)
-    rows = tx.find_in(Subscription, "id", tx.execute(page).scalars().all())
+    page = heapq.nsmallest(offset + limit, map(tuple, found))[offset:]
+    rows = tx.find_in(Subscription, "id", [id for _, id, _ in page])
     rows.sort(key=lambda row: row.due_at or 0)
     customers = {c.id: c for c in tx.find_in(Customer, "id", {row.customer_id for row in rows})}
     short = [

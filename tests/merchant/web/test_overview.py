@@ -113,16 +113,20 @@ def test_no_page_reads_through_a_table_that_grows_with_the_customers(world, oper
 
     for path in ("", "/attention", "/plans", f"/subscriptions/{subscription['id']}"):
         assert operator.open(f"/admin{path}").status == 200
+    for path in ("/payments", "/products", f"/customers/{subscription['customer_id']}"):
+        assert operator.open(f"/admin{path}").status == 200
     for query in ({"q": "ab" * 32}, {"status": "active", "plan_id": subscription["plan_id"]}):
         assert operator.open("/admin/subscriptions", **query).status == 200
     with engine.connect() as connection:
-        scans = {
+        steps = {
             row[3]
             for statement, parameters in list(statements)
             for row in connection.exec_driver_sql(f"EXPLAIN QUERY PLAN {statement}", parameters)
-            if row[3].startswith("SCAN")
         }
-    small = {"plans", "jobs", "endpoints", "batches", "reading_sources"}
+    scans = {step for step in steps if step.startswith("SCAN")}
+    # A range of dates can hold every payment, so it is only ever counted inside an index.
+    assert not [step for step in steps if "payments USING INDEX" in step and "created_at>" in step]
+    small = {"products", "plans", "jobs", "endpoints", "batches", "reading_sources"}
     large = tables.metadata.tables.keys() - small
     assert {scan for scan in scans if scan.split()[1] in large} == {
         "SCAN payments USING INDEX payments_created",  # the newest few
