@@ -108,9 +108,10 @@ def owed(tx: Transaction, wallets: Iterable[str], sent_since: int) -> dict[Purse
 def at_risk(now: int) -> sa.Select[str]:
     """The ID of each subscription that is due within the horizon, and reads as short."""
     coming = (ours.bill_at <= now + funds.HORIZON) & _NOT_CANCELLED_FIRST
+    # As an expression, the join starts from the few who are short, not from all who are due.
     return (
         sa.select(ours.id)
-        .join_from(tables.readings, tables.subscriptions, ours.id == readings.id)
+        .join_from(tables.readings, tables.subscriptions, ours.id == readings.id.concat(""))
         .where(readings.shortfall.is_not(None), readings.trusted, ~readings.outdated)
         .where(readings.authorization_id == ours.authorization_id, coming | _IN_DUNNING)
         .where(readings.read_at > now - funds.SHOWN_FOR)

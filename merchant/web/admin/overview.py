@@ -32,7 +32,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             refunded = figures.refunded(tx, plans, edges[0], edges[-1])
             failed = figures.failed(tx, plans, edges)
             due = figures.falling_due(tx, plans, now)
-            at_risk = risk.assess(tx, plans, now)
+            at_risk = risk.summary(tx, plans, now)
             fees = {each.chain_id: each.forecast for each in forecast.forecasts(tx, now)}
             latest = payments.latest(tx, LATEST_PAYMENTS).lines
             concerns = attention.gather(context, tx)

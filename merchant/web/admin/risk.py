@@ -1,7 +1,6 @@
 """The revenue that readings put in doubt, and whose wallets are short."""
 
-import heapq
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass
 
 import sqlalchemy as sa
@@ -16,6 +15,7 @@ from merchant.storage.transaction import Transaction
 from merchant.web.admin import figures
 
 ON_OVERVIEW = 5
+MOST_ON_OVERVIEW = 10_000
 PAGE_SIZE = 50
 
 
@@ -24,6 +24,7 @@ class Risk:
     is_watched: bool  # some source of readings is trusted
     totals: dict[str, figures.Total]  # by currency
     short: list[tuple[Customer, Account, funds.Outlook]]  # one page, the soonest due first
+    is_partial: bool  # counting stopped early
 
     @property
     def count(self) -> int:
@@ -47,18 +48,31 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         )
 
 
+def summary(tx: Transaction, plans: figures.Plans, now: int) -> Risk:
+    """For the overview, which has much else to count."""
+    return assess(tx, plans, now, ON_OVERVIEW, most=MOST_ON_OVERVIEW)
+
+
 def assess(
-    tx: Transaction, plans: figures.Plans, now: int, limit: int = ON_OVERVIEW, offset: int = 0
+    tx: Transaction,
+    plans: figures.Plans,
+    now: int,
+    limit: int,
+    offset: int = 0,
+    most: int | None = None,
 ) -> Risk:
-    chosen, ours = readings.at_risk(now), tables.subscriptions.c
+    ours, ids = tables.subscriptions.c, []
+    # Finding them is the costly part, so one statement gives both the totals and the page.
+    found = readings.at_risk(now).add_columns(ours.plan_id, ours.due_at).limit(most).cte()
+    by_plan = sa.select(found.c.plan_id, sa.func.count()).group_by(found.c.plan_id)
+    page = sa.select(found.c.id).order_by(found.c.due_at, found.c.id).limit(limit).offset(offset)
     totals: dict[str, figures.Total] = defaultdict(figures.Total)
-    # Finding them is the costly part, so it is done once for both the totals and the page.
-    due_at = sa.func.coalesce(ours.due_at, 0)
-    found = tx.execute(chosen.with_only_columns(due_at, ours.id, ours.plan_id)).all()
-    for plan_id, count in Counter(row[2] for row in found).items():
-        totals[figures.currency_of(plans[plan_id])].add(plans[plan_id], count)
-    page = heapq.nsmallest(offset + limit, map(tuple, found))[offset:]
-    rows = tx.find_in(Subscription, "id", [id for _, id, _ in page])
+    for id, count in tx.execute(by_plan.union_all(sa.select(page.subquery(), sa.null()))):
+        if count is None:
+            ids.append(id)
+        else:
+            totals[figures.currency_of(plans[id])].add(plans[id], count)
+    rows = tx.find_in(Subscription, "id", ids)
     rows.sort(key=lambda row: row.due_at or 0)
     customers = {c.id: c for c in tx.find_in(Customer, "id", {row.customer_id for row in rows})}
     short = [
@@ -66,4 +80,5 @@ def assess(
         for account in accounts.load(tx, rows, now)
         if (outlook := funds.outlook(account))
     ]
-    return Risk(bool(readings.trusted_sources(tx)), dict(sorted(totals.items())), short)
+    is_partial = sum(total.count for total in totals.values()) == most
+    return Risk(bool(readings.trusted_sources(tx)), dict(sorted(totals.items())), short, is_partial)

@@ -75,9 +75,9 @@ def sign_in(page, origin, password):
     press(page, "Sign in")
 
 
-def crawl(page, app, start):
+def crawl(page, app, *urls):
     """Open one page for each of the dashboard's routes that links lead to, and give its name."""
-    routes, urls, seen = app.url_map.bind(""), [start], set()
+    routes, urls, seen = app.url_map.bind(""), list(urls), set()
     for url in urls:
         endpoint, _ = routes.match(urlsplit(url).path)
         if endpoint.startswith("pages.admin.") and endpoint not in {*seen, *NOT_PAGES}:
@@ -215,7 +215,8 @@ def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(world, site, pag
     expect(page.locator(".timeline .attempt").first).to_contain_text(MARKUP)
     expect(page.locator("dt", has_text="<img")).to_have_count(2)
 
-    faults = {name: page.evaluate(FAULTS) for name in crawl(page, world.app, f"{site}/admin")}
+    found = crawl(page, world.app, f"{site}/admin", f"{site}/admin/at-risk")
+    faults = {name: page.evaluate(FAULTS) for name in found}
     readable = {rule.endpoint for rule in world.app.url_map.iter_rules() if "GET" in rule.methods}
     pages = {name for name in readable - NOT_PAGES if name.startswith("pages.admin.")}
     assert faults == {name: [] for name in pages}
