@@ -1,8 +1,10 @@
 """What the dashboard and the portal say of funds, and the forecast of the signer's fees."""
 
 from merchant.rules.alerts import AlertKind
+from merchant.web.admin import risk
 from tests.merchant.stubs import PRICE
 from tests.merchant.web.visitor import Visitor, portal_url
+from tests.merchant.world import on_both_databases
 
 ETH = {"chainId": 139, "network": "Sepolia", "coin": "ETH", "nativeDecimals": 18}
 TRX = {"chainId": 139, "network": "TRON", "coin": "TRX", "nativeDecimals": 6}
@@ -25,7 +27,8 @@ def forecast(world, **status):
     return alert and alert.message
 
 
-def test_dashboard_shows_revenue_at_risk_and_who_is_short(world, chain, payer):
+@on_both_databases
+def test_dashboard_shows_revenue_at_risk_and_who_is_short(world, chain, payer, monkeypatch):
     names = ["Ada", "Bo", "Cy", "Di", "Ed", "Flo"]
     for name in names:
         id = world.post("/customers", name=name)["id"]
@@ -44,6 +47,13 @@ def test_dashboard_shows_revenue_at_risk_and_who_is_short(world, chain, payer):
     shown = dashboard(world, f"/subscriptions/{short['id']}").text
     assert "Balance 9.99 USDT 20.00 USDT short" in shown
     assert "Read 9 Feb 2027, 00:00 UTC Block 106 of Sepolia" in shown
+
+    monkeypatch.setattr(risk, "MOST_ON_OVERVIEW", 2)
+    monkeypatch.setattr(risk, "PAGE_SIZE", 4)
+    assert "At least 59.98 USDT" in dashboard(world).section("risk")
+    last = dashboard(world, "/at-risk?page=2").section("risk")
+    assert "days 179.94 USDT" in last
+    assert [name for name in names if f" {name} " in last] == ["Ed", "Flo"]
 
 
 def test_pages_say_nothing_of_readings_that_are_not_trusted(world, chain):

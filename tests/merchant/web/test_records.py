@@ -8,6 +8,9 @@ import pytest
 
 from merchant.web.admin import payments
 from tests.merchant import stories
+from tests.merchant.mail import post
+from tests.merchant.mail.server import MailServer
+from tests.merchant.web.visitor import Visitor
 from tests.merchant.world import key_of, on_both_databases
 
 
@@ -173,6 +176,39 @@ def test_the_timeline_says_what_happened_and_who_did_it(world, operator):
     ]
     for row in ("Cancelled Shared password", "date changed API token", "29.99 USDT Gateway"):
         assert f"{row} ·" in page.section("timeline")
+
+
+def test_a_trial_a_refund_a_gift_and_a_change_of_plan_are_one_row_each(world, operator):
+    subscription = world.approved(world.plan(trial_days=7))
+    world.wait(days=7)
+    world.collect()
+    (payment,) = world.history("payments")
+    world.post(f"/payments/{payment['id']}/refunds", amount="5", reason="An outage")
+    world.act(subscription, "extend", days=3)
+    world.act(subscription, "items", plan_id=world.plan(name="Team")["id"], pro_rata_credit=True)
+    stories.approve_newest_link(world)
+    page = operator.subscription(subscription)
+    assert headlines(page) == [
+        *("Plan changed to Team", "Change of plan offered", "Given 3 days free"),
+        *("Refunded 5.00 USDT", "Paid 29.99 USDT", "Trial started", "Created"),
+    ]
+    assert "29.99 USDT 5.00 USDT refunded" in page.section("payments")
+    overview = operator.open("/admin").section("collected")
+    assert overview.endswith("5.00 USDT refunded, 24.99 net")
+
+
+def test_a_customers_page_lists_their_mail_and_receipts(world):
+    with MailServer() as server:
+        post.turn_on(world, server)
+        subscription = join(world, "Fir")
+        join(world, "Elm")
+        post.deliver(world, server)
+    operator = Visitor(world.app)
+    operator.sign_in(follow=False)
+    page = operator.open(f"/admin/customers/{subscription['customer_id']}")
+    assert "Receipt to fir@example.com Sent" in page.section("mail")
+    assert "elm@" not in page.text
+    assert "29.99 USDT" in page.follow("Receipt").text
 
 
 def test_only_a_page_with_a_link_to_copy_may_run_the_one_script(world, operator):
