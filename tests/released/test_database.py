@@ -224,3 +224,14 @@ def test_waiting_webhooks_are_sent_under_the_stored_secret(release, upgraded):
     verify = Webhook(endpoint["secret"]).verify
     received = {verify(each.body, dict(each.headers))["id"] for each in backend.requests}
     assert received == {each["event_id"] for each in waiting} != set()
+
+
+def test_the_dashboard_shows_every_released_subscription_and_the_trends(upgraded):
+    world = upgraded("sqlite").world
+    operator = Visitor(world.app)
+    operator.sign_in(follow=False)
+    assert " Up " in operator.open("/admin", range="12m").section("trend")
+    with world.context.database.read() as tx:
+        found = tx.find(Subscription)
+    for each in found:
+        assert "Created" in operator.subscription({"id": each.id}).section("timeline"), each.id

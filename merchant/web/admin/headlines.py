@@ -61,6 +61,11 @@ _UPDATES = {
 
 
 def of(lead: Entry, events: list[Entry], earlier: Data | None) -> Headline:
+    if lead.topic == "subscription.authorized" and earlier:
+        # The first or a new wallet is news in itself. A trial or another plan is greater news.
+        for update in (each for each in events if each.topic == "subscription.updated"):
+            if title := next(_new_terms(earlier, update.event["data"]), None):
+                return Headline(title, note="Approved with a wallet.")
     if lead.kind == "event":
         return _event(lead, earlier)
     topics = {each.topic for each in events}
@@ -96,11 +101,16 @@ def _event(event: Entry, earlier: Data | None) -> Headline:
     return headline
 
 
-def _updates(old: Data, new: Data) -> Iterator[str]:
+def _new_terms(old: Data, new: Data) -> Iterator[str]:
     if new["plan_id"] != old["plan_id"]:
         yield f"Plan changed to {new['plan']['name']}"
     if new["status"] != old["status"]:
-        yield "Trial started" if new["status"] == "trialing" else f"Now {new['status']}"
+        status = wording.label(new["status"]).lower()
+        yield "Trial started" if status == "trialing" else f"Now {status}"
+
+
+def _updates(old: Data, new: Data) -> Iterator[str]:
+    yield from _new_terms(old, new)
     if new["payment_url_expires_at"] and new["payment_url"] != old["payment_url"]:
         yield "Change of plan offered" if new["pending_plan_id"] else "New payment link made"
     yield from (words for name, words in _UPDATES.items() if new.get(name) != old.get(name))
