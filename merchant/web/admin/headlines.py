@@ -103,7 +103,8 @@ def _event(event: Entry, earlier: Data | None) -> Headline:
 
 def _new_terms(old: Data, new: Data) -> Iterator[str]:
     if new["plan_id"] != old["plan_id"]:
-        yield f"Plan changed to {new['plan']['name']}"
+        # Events of release 0.1.0 have no `plan`.
+        yield f"Plan changed to {new['plan']['name']}" if "plan" in new else "Plan changed"
     if new["status"] != old["status"]:
         status = wording.label(new["status"]).lower()
         yield "Trial started" if status == "trialing" else f"Now {status}"
@@ -111,8 +112,8 @@ def _new_terms(old: Data, new: Data) -> Iterator[str]:
 
 def _updates(old: Data, new: Data) -> Iterator[str]:
     yield from _new_terms(old, new)
-    if new["payment_url_expires_at"] and new["payment_url"] != old["payment_url"]:
-        yield "Change of plan offered" if new["pending_plan_id"] else "New payment link made"
+    if new.get("payment_url") not in (None, old.get("payment_url")):
+        yield "Change of plan offered" if new.get("pending_plan_id") else "New payment link made"
     yield from (words for name, words in _UPDATES.items() if new.get(name) != old.get(name))
     # Events of release 0.1.0 have no `access`.
     until, earlier = ((each.get("access") or {}).get("until") for each in (new, old))

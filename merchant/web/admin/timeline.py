@@ -19,6 +19,7 @@ PAGE_SIZE = 25
 # This many events are read for each row, which is far more than a row has.
 EVENTS_PER_ROW = 20
 
+_AUTHORIZED = "subscription.authorized"
 # Events that belong to the change just before them, if the same actor made both at once.
 _EFFECTS = {
     "payment.received",
@@ -33,9 +34,9 @@ _EFFECTS = {
 _PRELUDES = {"payment_intent.created", "subscription.renewal_upcoming"}
 # What is part of the nearest row with this topic, within an hour.
 _COMPANIONS = {
-    "payment_method.attached": "subscription.authorized",
-    "authorization signed": "subscription.authorized",
-    "authorization approved": "subscription.authorized",
+    "payment_method.attached": _AUTHORIZED,
+    "authorization signed": _AUTHORIZED,
+    "authorization approved": _AUTHORIZED,
     "authorization revoked": "subscription.cancelled",
     "charge failed": AttemptStatus.FAILED,
 }
@@ -107,6 +108,9 @@ def _is_effect(entry: Entry, row: Row) -> bool:
     if not row.events:
         return row.lead.kind == "payment" and entry.topic == "payment.received"
     cause = row.events[-1]
+    has_told_all = cause.topic.startswith("subscription.") and cause.topic != _AUTHORIZED
+    if entry.topic == "subscription.updated" and has_told_all:
+        return False  # a second change within the same second
     return cause.at == entry.at and cause.event.get("actor") == entry.event.get("actor")
 
 
