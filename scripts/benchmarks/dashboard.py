@@ -140,7 +140,7 @@ def every_page(database: Path, rounds: int) -> Iterator[Timing]:
 
 
 def _kind(page: str) -> str:
-    return re.sub(r"\b[a-z]+_[0-9a-f]{26}\b|(?<=page=)\d+", "ID", page)
+    return re.sub(r"\b[a-z]+_(\d{12}_)?[0-9a-f]{26}\b|(?<=page=)\d+", "ID", page)
 
 
 @click.command()
