@@ -14,9 +14,13 @@ PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
 _ATOM = r"[^\x00-\x20\x7f()<>\[\]:;@\\,.\"]+"
 _LOCAL_PART = re.compile(rf"{_ATOM}(\.{_ATOM})*")
 _NAMED = re.compile(r"(.*)<([^<>]*)>")
+# Up to the last @, so that a password may be pasted as the mail service gave it.
+_CREDENTIALS = re.compile(r"(?<=://)(.*)@")
+# These may be a host and what follows it, and then the password would go to the wrong one.
+_LIKE_A_HOST = re.compile(r":.*@.*[/?#]|\?\w+=")
 _URL_SHAPE = (
-    "must be smtp://, smtp+starttls:// or smtps://, then [USER:PASSWORD@]HOST[:PORT],"
-    " with any / ? # or % in the password percent-encoded"
+    "must be smtp://, smtp+starttls:// or smtps://, then [USER:PASSWORD@]HOST[:PORT] and no more,"
+    " with any @ ? or % in the password percent-encoded"
 )
 
 
@@ -39,21 +43,29 @@ class Mailbox(NamedTuple):
 
 
 def server(url: str) -> MailServer:
+    user, password = map(_decoded, credentials(url))
     try:
-        parts = urlsplit(url)
+        parts = urlsplit(_CREDENTIALS.sub("", url))
         port, name = parts.port, parts.hostname or ""
         host = str(ipaddress.IPv6Address(name)) if ":" in name else _host(name)
     except ValueError:
         raise ValueError(_URL_SHAPE) from None
     extras = parts.path.strip("/") or parts.query or parts.fragment
-    if parts.scheme not in PORTS or port == 0 or extras:
+    is_ambiguous = _LIKE_A_HOST.search(":".join(credentials(url)))
+    if parts.scheme not in PORTS or port == 0 or extras or is_ambiguous:
         raise ValueError(_URL_SHAPE)
-    if bool(parts.username) != bool(parts.password):
+    if bool(user) != bool(password):
         raise ValueError("needs both a user and a password, or neither")
-    if parts.username and parts.scheme == "smtp" and not _is_loopback(host):
+    if user and parts.scheme == "smtp" and not _is_loopback(host):
         raise ValueError("would send the password unencrypted; use smtp+starttls:// or smtps://")
-    user, password = unquote(parts.username or "") or None, unquote(parts.password or "")
-    return MailServer(parts.scheme, host, port or PORTS[parts.scheme], user, password)
+    return MailServer(parts.scheme, host, port or PORTS[parts.scheme], user or None, password)
+
+
+def credentials(url: str) -> tuple[str, str]:
+    """The user and the password, as they are written."""
+    found = _CREDENTIALS.search(url)
+    user, _, password = (found[1] if found else "").partition(":")
+    return user, password
 
 
 def address(text: str) -> str:
@@ -85,6 +97,13 @@ def kinds(value: object) -> object:
     if unknown := [name for name in names if name not in set(MailKind)]:
         raise ValueError(f"{unknown[0]!r:.40} is not one of {', '.join(MailKind)}")
     return frozenset(map(MailKind, names))
+
+
+def _decoded(text: str) -> str:
+    try:
+        return unquote(text, errors="strict")
+    except UnicodeDecodeError:
+        return text  # its % encodes nothing
 
 
 def _host(name: str) -> str:

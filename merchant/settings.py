@@ -289,7 +289,7 @@ class Settings(BaseModel):
             self.merchant_heartbeat_url,
             password,
             unquote(password),
-            urlsplit(self.merchant_smtp_url or "").password,
+            mail_settings.credentials(self.merchant_smtp_url or "")[1],
             self.mail_server.password if self.mail_server else None,
         )
         return [value for value in values if value]

@@ -8,6 +8,7 @@ from merchant.receipts.links import receipt_url
 from merchant.receipts.reading import Issued
 from merchant.rules import access, funds, schedule, states
 from merchant.rules.account import Account
+from merchant.rules.mail import has_lost_access
 from merchant.rules.records import Customer, EndReason, Product, Status
 from merchant.seller import Seller
 from merchant.settings import Settings
@@ -43,6 +44,7 @@ class Facts:
     trial_end: str = ""
     next_payment: str = ""
     access_until: str = ""
+    access_ended: str = ""
     missing_balance: str = ""
     missing_allowance: str = ""
 
@@ -90,6 +92,7 @@ def of_subscription(
     product = tx.get(Product, plan.product_id) if plan.product_id else None
     balance, allowance = (outlook.missing_balance, outlook.missing_allowance) if outlook else (0, 0)
     network = outlook and outlook.reading.network
+    had_access = Status.PENDING not in (subscription.status, subscription.former_status)
     return replace(
         of_customer(settings, customer, account.now),
         plan=wording.item(product.name if product else None, plan.name),
@@ -102,6 +105,7 @@ def of_subscription(
         trial_end=_date(subscription.trial_end),
         next_payment=_date(schedule.next_payment_at(subscription)),
         access_until=_date(access.access_of(account).until),
+        access_ended="yes" if had_access and has_lost_access(account) else "",
         missing_balance=wording.money(balance, plan) if balance else "",
         missing_allowance=wording.money(allowance, plan) if allowance else "",
     )

@@ -54,7 +54,12 @@ def sample(settings: Settings, kind: MailKind, now: int) -> Facts:
             "next_payment": day(1),
             "access_until": day(3),
         },
-        MailKind.ACCESS_ENDED: {"status": "past_due", "cause": "balance", "next_payment": day(4)},
+        MailKind.ACCESS_ENDED: {
+            "status": "past_due",
+            "cause": "balance",
+            "next_payment": day(4),
+            "access_ended": "yes",
+        },
         MailKind.CANCELLED: {"status": "cancelled", "cause": "requested", "access_until": day(12)},
     }
     return replace(subscriber, **particulars[kind])

@@ -15,11 +15,20 @@ from paycycle.outbound.dialing import dial
 
 # For connecting and signing in, and then for each message, however slowly the server talks.
 TIMEOUT_SECONDS = 20
+# For the answer to a whole message. Giving up while the server scans it would send it twice.
+VERDICT_SECONDS = 90
 CONNECT_SECONDS = 10
 QUIT_SECONDS = 1
 LONGEST_REASON = 300
 # These come in reply to a message, but are about our account or the connection.
-_ABOUT_US = (421, 530, 534, 535, 538)
+_ABOUT_US = (530, 534, 535, 538)
+_CLOSING = 421
+# Many servers keep their verdict on the sender, or on its quota, until they know the recipient.
+_ABOUT_THE_SENDER = re.compile(
+    r"^5\d\d 5\.(1\.[78]|4\.5) |sender (address rejected|verify failed)|client host rejected"
+    r"|send ?as ?denied|address is not verified|verified sender identity",
+    re.I,
+)
 
 
 class MailError(Exception):
@@ -28,6 +37,14 @@ class MailError(Exception):
 
 class ServerTrouble(MailError):
     """No message can be sent until the server, or our settings for it, are mended."""
+
+
+class CutOff(ServerTrouble):
+    """It arose over one message, and only trying another shows whether that was the cause."""
+
+
+class Unconfirmed(CutOff):
+    """The server got the whole message and did not answer, so it may deliver it or not."""
 
 
 class Deferred(MailError):
@@ -76,27 +93,35 @@ class Connection:
                 _sign_in(client, server.user, server.password)
 
     def check_sender(self) -> None:
-        """Ask whether mail from us would be taken, and send none."""
+        """Ask whether mail from us would be taken, and send none. Then close the connection."""
         with self._talking() as client:
             self._start(client, needs_utf8=not self._sender.isascii())
-            client.rset()
+            reply = client.docmd("RCPT", f"TO:<{self._sender}>")
+            if reply[0] in _ABOUT_US or _ABOUT_THE_SENDER.search(_quoted(*reply)):
+                _require(reply, "MERCHANT_MAIL_FROM")
 
     def send(self, recipient: str, message: bytes) -> None:
         with self._talking() as client:
             if not (recipient.isascii() or client.has_extn("smtputf8")):
                 raise Refused("the address is not ASCII, and the mail server lacks SMTPUTF8")
             self._start(client, needs_utf8=not (self._sender + recipient).isascii())
+        with self._talking(trouble=CutOff) as client:
             code, words = client.docmd("RCPT", f"TO:<{recipient}>")
             if code in (250, 251):
-                try:
-                    code, words = client.data(message)
-                except smtplib.SMTPDataError as error:
-                    code, words = error.smtp_code, _bytes(error.smtp_error)
-                if code == 250:
-                    return
-            with suppress(OSError):  # if it has hung up, the next message finds that out
-                client.rset()
-            raise _error_for(code, words)
+                code, words = client.docmd("DATA")
+            if code == 354:
+                client.send(re.sub(rb"(?m)^\.", b"..", message.rstrip(b"\r\n")) + b"\r\n.\r\n")
+        if code == 354:
+            with self._talking(VERDICT_SECONDS, Unconfirmed) as client:
+                code, words = client.getreply()
+            if 200 <= code < 300:
+                return
+            if not 400 <= code < 600:
+                raise Unconfirmed("its answer was not SMTP")
+        # If it has hung up, the next message finds that out.
+        with suppress(MailError), self._talking() as client:
+            client.rset()
+        raise _error_for(code, words)
 
     def abort(self) -> None:
         """From any thread: end the exchange in hand at once, and start no other."""
@@ -125,15 +150,19 @@ class Connection:
             raise ServerTrouble("MERCHANT_SMTP_CA_FILE is not a readable PEM file") from None
 
     @contextmanager
-    def _talking(self, seconds: float | None = None) -> Iterator[_Client]:
-        with self._exchange(seconds or TIMEOUT_SECONDS) as deadline:
+    def _talking(
+        self, seconds: float | None = None, trouble: type[ServerTrouble] = ServerTrouble
+    ) -> Iterator[_Client]:
+        with self._exchange(seconds or TIMEOUT_SECONDS, trouble) as deadline:
             if not (self._client and self._client.sock):
                 raise ServerTrouble("it closed the connection")
             deadline.watch(self._client.sock.fileno())
             yield self._client
 
     @contextmanager
-    def _exchange(self, seconds: float) -> Iterator[Deadline]:
+    def _exchange(
+        self, seconds: float, trouble: type[ServerTrouble] = ServerTrouble
+    ) -> Iterator[Deadline]:
         with Deadline(seconds) as deadline:
             self._deadline = deadline
             try:
@@ -142,8 +171,8 @@ class Connection:
                 yield deadline
             except OSError as error:  # which smtplib's and ssl's errors are too
                 if deadline.expired or isinstance(error, TimeoutError):
-                    raise ServerTrouble("it did not answer in time") from None
-                raise ServerTrouble(_cause(error)) from None
+                    raise trouble("it did not answer in time") from None
+                raise trouble(_cause(error)) from None
 
 
 def _our_name(settings: Settings) -> str:
@@ -159,11 +188,20 @@ def _sign_in(client: _Client, user: str, password: str) -> None:
     try:
         if (user + password).isascii():
             client.login(user, password)
-        else:  # smtplib can only encode ASCII
-            proof = base64.b64encode(f"\0{user}\0{password}".encode()).decode()
-            _require(client.docmd("AUTH", f"PLAIN {proof}"), "the user and password")
+        else:
+            _require(_sign_in_with_utf8(client, user, password), "the user and password")
     except smtplib.SMTPAuthenticationError as error:
         _require((error.smtp_code, _bytes(error.smtp_error)), "the user and password")
+
+
+def _sign_in_with_utf8(client: _Client, user: str, password: str) -> tuple[int, bytes]:
+    """smtplib can only encode ASCII."""
+    is_plain = "PLAIN" in client.esmtp_features["auth"].upper().split()
+    reply = client.docmd("AUTH", "PLAIN" if is_plain else "LOGIN")
+    for answer in [f"\0{user}\0{password}"] if is_plain else [user, password]:
+        if reply[0] == 334:
+            reply = client.docmd(base64.b64encode(answer.encode()).decode())
+    return reply
 
 
 def _require(reply: tuple[int, bytes], what: str) -> None:
@@ -175,8 +213,12 @@ def _require(reply: tuple[int, bytes], what: str) -> None:
 
 def _error_for(code: int, words: bytes) -> MailError:
     reason = _quoted(code, words)
-    if code in _ABOUT_US or not 400 <= code < 600:
+    if code in _ABOUT_US:
         return ServerTrouble(reason)
+    if _ABOUT_THE_SENDER.search(reason):
+        return CutOff(f"it refused MERCHANT_MAIL_FROM: {reason}")
+    if code == _CLOSING or not 400 <= code < 600:
+        return CutOff(reason)
     return Deferred(reason) if code < 500 else Refused(reason)
 
 

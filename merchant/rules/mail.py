@@ -26,6 +26,7 @@ class Occasion(NamedTuple):
     kind: MailKind
     key: str
     occurred_at: int
+    covered_by: MailKind | None = None  # a message about the same change, which says this too
 
 
 def occasions(account: Account, stored: Collection[str], wake_at: int | None) -> Iterator[Occasion]:
@@ -51,11 +52,12 @@ def occasions(account: Account, stored: Collection[str], wake_at: int | None) ->
         yield Occasion(MailKind.PAYMENT_FAILED, str(subscription.failed_at), now)
     # An address that no wallet has approved anything for may have been typed by a stranger.
     has_wallet = account.is_approved and not subscription.complimentary
-    if (notice := said.get("subscription.cancelled")) and has_wallet:
+    if cancel := said.get("subscription.cancelled") if has_wallet else None:
         by_time = subscription.end_reason is EndReason.SCHEDULED
-        yield Occasion(MailKind.CANCELLED, str(notice.sequence), fell_due if by_time else now)
+        yield Occasion(MailKind.CANCELLED, str(cancel.sequence), fell_due if by_time else now)
     if notice := said.get("subscription.access_ended"):
-        yield Occasion(MailKind.ACCESS_ENDED, str(notice.sequence), fell_due)
+        covered_by = MailKind.CANCELLED if cancel else None
+        yield Occasion(MailKind.ACCESS_ENDED, str(notice.sequence), fell_due, covered_by)
 
 
 def is_true(account: Account, kind: MailKind, key: str) -> bool:
@@ -76,8 +78,12 @@ def is_true(account: Account, kind: MailKind, key: str) -> bool:
         case MailKind.CANCELLED:
             return subscription.status not in states.LIVE
         case MailKind.ACCESS_ENDED:
-            return not access.access_of(account).granted and not _has_subscribed_again(account)
+            return has_lost_access(account)
     raise ValueError(f"{kind} is not about a subscription")
+
+
+def has_lost_access(account: Account) -> bool:
+    return not access.access_of(account).granted and not _has_subscribed_again(account)
 
 
 def is_in_doubt(account: Account, kind: MailKind) -> bool:

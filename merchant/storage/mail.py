@@ -28,6 +28,7 @@ IS_REFUSED = messages.c.status == sa.literal_column("'refused'")
 
 _KINDS = "paycycle_mail_kinds"
 _SINCE = "mail_since"
+_OFF_SINCE = "mail_off_since"
 
 
 def turn_on(database: Database, kinds: Collection[MailKind]) -> None:
@@ -46,7 +47,7 @@ def kinds_queued(tx: Transaction) -> frozenset[MailKind]:
 
 def queue(tx: Transaction, found: Sequence[tuple[Account, Occasion]]) -> None:
     kinds = kinds_queued(tx)
-    wanted = [(account, each) for account, each in found if each.kind in kinds]
+    wanted = [(account, each) for account, each in found if _is_wanted(each, kinds)]
     if not wanted or _is_catching_up(tx):
         return
     ids = {account.subscription.customer_id for account, _ in wanted}
@@ -83,7 +84,7 @@ def queue_portal_link(tx: Transaction, customer: Customer, now: int) -> bool:
 def send_again(tx: Transaction, now: int, id: str | None = None) -> None:
     """Queue a refused message afresh, or all. Each goes to the present address, if still true."""
     refused = messages.update().where(IS_REFUSED, *([messages.c.id == id] if id else []))
-    afresh = {"status": "waiting", "detail": None, "tries": 0}
+    afresh = {"status": "waiting", "detail": None, "tries": 0, "unconfirmed": 0}
     tx.execute(refused.values(**afresh, next_try_at=now, occurred_at=now))
 
 
@@ -104,8 +105,18 @@ def since(tx: Transaction) -> int | None:
     return time
 
 
-def set_since(tx: Transaction, time: int | None) -> None:
+def set_since(tx: Transaction, time: int) -> None:
     controls.put(tx, _SINCE, time)
+
+
+def off_since(tx: Transaction) -> int | None:
+    """When a worker started with mail off, unless one has started with it on since."""
+    time: int | None = controls.get(tx, _OFF_SINCE)
+    return time
+
+
+def set_off_since(tx: Transaction, time: int | None) -> None:
+    controls.put(tx, _OFF_SINCE, time)
 
 
 def drop_waiting(tx: Transaction, reason: str, *where: Condition) -> None:
@@ -116,6 +127,10 @@ def drop_waiting(tx: Transaction, reason: str, *where: Condition) -> None:
 def mark_restored(tx: Transaction, now: int) -> None:
     drop_waiting(tx, "it was waiting when the backup was made, and may have been sent since")
     set_since(tx, now)
+
+
+def _is_wanted(occasion: Occasion, kinds: Collection[MailKind]) -> bool:
+    return occasion.kind in kinds and occasion.covered_by not in kinds
 
 
 def _is_catching_up(tx: Transaction) -> bool:

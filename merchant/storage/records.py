@@ -134,6 +134,7 @@ class Message:
     recipient: str | None = None  # the address that was last tried
     detail: str | None = None  # the server's last reply, or why it was dropped
     tries: int = 0
+    unconfirmed: int = 0  # tries on which the server got all of it, and did not answer
     next_try_at: int | None
     busy_until: float = 0  # real time; one worker at a time sends it
     sent_at: int | None = None

@@ -507,6 +507,7 @@ messages = Table(
     Column("recipient", Text),
     Column("detail", Text),
     _required("tries", Integer),
+    _required("unconfirmed", Integer),
     Column("next_try_at", Time),
     _required("busy_until", Double),
     Column("sent_at", Time),

@@ -24,10 +24,14 @@ class Mail:
 
 
 class MailServer:
-    """`replies` holds, for MAIL, RCPT and DATA, what to answer before accepting again."""
+    """`replies` holds, for MAIL, RCPT and DATA, what to answer before accepting again.
+
+    `afterwards` holds what to await, given the connection, between keeping a message and saying so.
+    """
 
     def __init__(self, port=None, **options):
         self.port, self.received = port or free_port(), []
+        self.afterwards = []
         self.replies = {"MAIL": [], "RCPT": [], "DATA": []}
         self._controller = Controller(
             self, "127.0.0.1", self.port, ready_timeout=60, server_hostname="localhost", **options
@@ -50,10 +54,12 @@ class MailServer:
         envelope.rcpt_tos.append(address)
         return "250 OK"
 
-    async def handle_DATA(self, _server, session, envelope):  # noqa: N802
+    async def handle_DATA(self, server, session, envelope):  # noqa: N802
         if refusal := self._reply("DATA"):
             return refusal
         self.received.append(Mail(envelope, session))
+        if self.afterwards:
+            await self.afterwards.pop(0)(server.transport)
         return "250 OK"
 
     def _reply(self, command):

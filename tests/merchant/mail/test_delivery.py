@@ -1,5 +1,6 @@
 """The way to the mail server: encryption, refusals, outages, and what the operator sees of them."""
 
+import asyncio
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ from types import SimpleNamespace
 import pytest
 from aiosmtpd.smtp import AuthResult
 
+from merchant import mail_settings
 from merchant.jobs import mailing
 from merchant.jobs.worker import Worker
 from merchant.mail import smtp
@@ -52,21 +54,23 @@ def certificate(tmp_path):
     return peers.self_signed(tmp_path)
 
 
-@pytest.mark.parametrize("password", ["p@ss/w:rd", "pässwörd"])
-def test_starttls_with_a_password(world, certificate, password):
+@pytest.mark.parametrize(
+    ("password", "lacking"), [("p/w#?:@rd", []), ("pässwörd", []), ("pässwörd", ["PLAIN"])]
+)
+def test_starttls_with_a_password(world, certificate, password, lacking):
     def check(_server, _session, _envelope, _mechanism, given):
         return AuthResult(success=given == (b"shop", password.encode()), handled=False)
 
     tls, authority = certificate
     options = {"require_starttls": True, "auth_required": True, "authenticator": check}
-    with MailServer(tls_context=tls, **options) as server:
+    with MailServer(tls_context=tls, auth_exclude_mechanism=lacking, **options) as server:
         trust = {"MERCHANT_SMTP_CA_FILE": str(authority)}
         turn_on(world, server, "smtp+starttls", "shop:mistyped@localhost", **trust)
         start_trial(world)
         assert deliver(world, server) == []
         assert "it refused the user and password: 535" in trouble(world)
         assert "mistyped" not in trouble(world)
-        turn_on(world, server, "smtp+starttls", f"shop:{password.replace('/', '%2F')}@localhost")
+        turn_on(world, server, "smtp+starttls", f"shop:{password}@localhost")
     (sent,) = server.received
     assert (sent.is_encrypted, sent.signed_in, world.alerts()) == (True, True, {})
     assert password in world.context.settings.secrets
@@ -164,6 +168,53 @@ def test_refused_sender_is_our_fault_and_loses_nothing(world, server):
     assert (len(deliver(world, server)), world.alerts()) == (1, {})
 
 
+def test_sender_that_is_refused_only_at_the_recipient_loses_nothing_either(world, server, cli):
+    refusal = "553 5.7.1 <billing@shop.example>: Sender address rejected: not owned by user"
+    server.replies["RCPT"] += [NO_USER, refusal, refusal]
+    assert [checks(cli)[0][0] for _ in range(2)] == ["ok", "failed"]
+    start_trial(world)
+    assert deliver(world, server) == []
+    assert f"it refused MERCHANT_MAIL_FROM: {refusal}" in trouble(world)
+    world.wait(seconds=3)
+    assert (len(deliver(world, server)), world.alerts()) == (1, {})
+
+
+def test_server_that_hangs_up_after_each_message_does_not_flood_the_payer(world, server):
+    async def hang_up(connection):
+        connection.abort()
+
+    server.afterwards += [hang_up] * 9
+    start_trial(world)
+    for _ in range(6):
+        deliver(world, server)
+        world.wait(seconds=3600)
+    assert (len(server.received), len({m.message["Message-ID"] for m in server.received})) == (4, 1)
+    assert "the server confirmed none" in world.alerts()[AlertKind.MAIL_REFUSED].message
+    assert "may have arrived" in signed_in(world).open("/admin/mail").section("refused")
+
+
+def test_slow_answer_to_a_message_is_waited_for_under_a_renewed_lease(world, server, monkeypatch):
+    async def outlast_the_lease(_connection):
+        first = outbox(world)[0].busy_until
+        await asyncio.to_thread(wait_until, lambda: outbox(world)[0].busy_until > first)
+
+    monkeypatch.setattr(mailing, "RENEW_SECONDS", 0.02)
+    server.afterwards.append(outlast_the_lease)
+    start_trial(world)
+    assert (len(deliver(world, server)), statuses(world)) == (1, [("welcome", "sent")])
+
+
+def test_server_that_closes_over_one_message_still_gets_the_others(world, server):
+    server.replies["RCPT"] += ["421 Not that one", None]
+    server.replies["MAIL"] += [None, None, "421 Too many messages on one connection"]
+    for number in range(4):
+        start_trial(world, f"payer{number}@example.com")
+    reached = [each.recipients[0][:6] for each in deliver(world, server)]
+    assert (reached, world.alerts()) == (["payer1", "payer3"], {})
+    world.wait(seconds=3)
+    assert len(deliver(world, server)) == 2
+
+
 def test_dead_server_fails_no_health_check_and_loses_nothing(world):
     with peers.refusing() as url:
         port = int(url.rpartition(":")[2])
@@ -248,7 +299,8 @@ def test_doctor_tries_the_server_and_sends_nothing(world, server, cli):
     ("name", "value", "complaint"),
     [
         ("MERCHANT_SMTP_URL", "mail.example.com:587", "must be smtp://"),
-        ("MERCHANT_SMTP_URL", "smtps://shop:se/cret@mail.example.com", "percent-encoded"),
+        ("MERCHANT_SMTP_URL", "smtps://shop:secret@a.example?from=x@b.example", "and no more"),
+        ("MERCHANT_SMTP_URL", "smtps://a.example:465?from=x@b.example", "and no more"),
         ("MERCHANT_SMTP_URL", "smtp://shop:secret@mail.example.com", "unencrypted"),
         ("MERCHANT_SMTP_URL", "smtps://shop@mail.example.com", "both a user and a password"),
         ("MERCHANT_SMTP_URL", "smtps://mail.example.com", "needs MERCHANT_MAIL_FROM"),
@@ -263,3 +315,16 @@ def test_bad_setting_is_refused_by_name(world, name, value, complaint):
         validate(Settings, world.env | {name: value})
     assert complaint in str(refusal.value)
     assert "cret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("written", "password"),
+    [
+        *((same, same) for same in ("Aq+Am/U8=", "123/x", "a#b?c", "[a]:b@c", "100%", "a%e9 b")),
+        ("a%40b%2Fc%25", "a@b/c%"),
+    ],
+)
+def test_password_may_be_pasted_or_encoded(written, password):
+    server = mail_settings.server(f"SMTPS://me@shop.example:{written}@Mail.example.com/")
+    assert (str(server), server.user) == ("smtps://mail.example.com:465", "me@shop.example")
+    assert server.password == password

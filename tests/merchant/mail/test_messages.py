@@ -149,6 +149,14 @@ def test_cancel_says_how_long_access_lasts(world, server, subscription):
     assert subjects(world, server) == [ENDED]
 
 
+@pytest.mark.parametrize(("off", "subject"), [("welcome", CANCELLED), ("cancelled", ENDED)])
+def test_cancel_that_ends_access_is_one_message(world, server, subscription, off, subject):
+    world.restart(MERCHANT_MAIL_OFF=off)
+    world.act(subscription, "cancel", immediately=True)
+    (sent,) = deliver(world, server)
+    assert (sent.subject, "Your access has ended" in sent.text) == (subject, True)
+
+
 def test_failure_that_was_mended_before_its_turn_is_not_told(world, server, subscription):
     fail(world, subscription, "2027-02-15")
     world.go_to("2027-02-16")
@@ -235,13 +243,17 @@ def test_turning_mail_on_tells_nothing_of_the_past(world):
         assert subjects(world, server) == ["Your receipt from localhost, number 3"]
 
 
-def test_what_waited_when_mail_was_turned_off_is_not_sent_later(world, server):
+@pytest.mark.parametrize(("days", "sent"), [(1, [WELCOME, receipt(1)]), (8, [])])
+def test_what_waited_when_mail_was_turned_off_is_kept_for_a_week(world, server, days, sent):
     world.active(**payer(world))
     del world.env["MERCHANT_SMTP_URL"]
     world.restart()
-    world.run("mail")
+    world.run("receipts", "mail")
+    world.active(**payer(world))
+    world.wait(days=days)
     turn_on(world, server)
-    assert (subjects(world, server), {each.status for each in outbox(world)}) == ([], {"dropped"})
+    assert sorted(each.subject for each in server.received) == sent
+    assert {each.status for each in outbox(world)} == {"sent" if sent else "dropped"}
 
 
 def test_import_tells_nothing_of_the_past(world, server, cli):
@@ -318,4 +330,4 @@ def test_mail_that_has_ended_is_pruned_after_90_days(world, server, subscription
     world.act(subscription, "cancel", immediately=True)
     world.wait(days=91)
     world.run("prune")
-    assert statuses(world) == [("cancelled", "waiting"), ("access_ended", "waiting")]
+    assert statuses(world) == [("cancelled", "waiting")]

@@ -41,6 +41,7 @@ def upgrade() -> None:
         sa.Column("recipient", sa.Text),
         sa.Column("detail", sa.Text),
         sa.Column("tries", sa.Integer, nullable=False),
+        sa.Column("unconfirmed", sa.Integer, nullable=False),
         sa.Column("next_try_at", sa.BigInteger),
         sa.Column("busy_until", sa.Double, nullable=False),
         sa.Column("sent_at", sa.BigInteger),
