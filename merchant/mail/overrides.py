@@ -4,8 +4,9 @@ import difflib
 import re
 from dataclasses import fields
 from pathlib import Path
+from urllib.parse import unquote
 
-from jinja2 import DictLoader, StrictUndefined, TemplateNotFound, TemplateSyntaxError, meta
+from jinja2 import DictLoader, StrictUndefined, TemplateNotFound, TemplateSyntaxError, meta, nodes
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from merchant.mail.facts import Facts
@@ -21,10 +22,18 @@ PARTS = {
     "subject.txt": "subject",
     "txt": "text",
     "html": "html",
+    "txt.txt": "text",
     "htm": "html",
+    "html.txt": "html",
 }
 # What editors and file managers leave in a folder.
 _LITTER = re.compile(r"[.#~].*|.*(~|\.bak|\.swp|\.orig)|thumbs\.db|desktop\.ini|readme.*", re.I)
+# A visual editor percent-encodes the braces of a variable that is typed in as a link's address.
+_ENCODED = re.compile(r"%7B%7B(%20|\w)+%7D%7D|\{\{(%20|&nbsp;|[\w ])+\}\}", re.I)
+# Other mailers' ways to write a variable, which Jinja would send to the customer as they stand.
+_FOREIGN = re.compile(
+    rf"(?<!\{{)(?:\{{ *|\*\||\[\[ *)({'|'.join(VARIABLES)})(?: *[}}\]]|\|\*)", re.I
+)
 
 
 class BadTemplate(Exception):
@@ -39,10 +48,12 @@ class Overrides:
         self.files: dict[MailKind, dict[str, str]] = {}  # by part
         self._sources: dict[str, str] = {}
         # The sandbox keeps a template, perhaps from a designer, away from the process's secrets.
-        self._environment = ImmutableSandboxedEnvironment(
-            loader=DictLoader(self._sources),
-            autoescape=lambda name: (name or "").lower().endswith((".html", ".htm")),
-            undefined=StrictUndefined,
+        # An HTML part is escaped throughout, whatever the files that it includes are called.
+        self._text, self._html = (
+            ImmutableSandboxedEnvironment(
+                loader=DictLoader(self._sources), autoescape=escapes, undefined=StrictUndefined
+            )
+            for escapes in (False, True)
         )
         for path in self._listed(folder) if folder else []:
             try:
@@ -62,7 +73,10 @@ class Overrides:
         """The parts that the merchant has replaced: any of `subject`, `text` and `html`."""
         if any(name not in self._sources for name in self.files.get(kind, {}).values()):
             raise BadTemplate
-        return {part: self._render(name, values) for part, name in self.files.get(kind, {}).items()}
+        return {
+            part: self._render(name, values, is_html=part == "html")
+            for part, name in self.files.get(kind, {}).items()
+        }
 
     def _listed(self, folder: Path) -> list[Path]:
         try:
@@ -81,9 +95,11 @@ class Overrides:
             kind, part = _role(name)
             if (rival := self.files.setdefault(kind, {}).setdefault(part, name)) != name:
                 raise ConfigError(f"{name} and {rival} are the same template; remove one")
-        source = _read(path)
+        source = _ENCODED.sub(lambda found: unquote(found[0]).replace("&nbsp;", " "), _read(path))
         try:
-            used = meta.find_undeclared_variables(self._environment.parse(source))
+            tree = self._text.parse(source)
+            literals = [each.data for each in tree.find_all(nodes.TemplateData)]
+            used = meta.find_undeclared_variables(tree)
         except TemplateSyntaxError as error:
             raise ConfigError(f"{name}, line {error.lineno}: {error.message}") from None
         except RecursionError:
@@ -91,12 +107,14 @@ class Overrides:
         # A shared file may use what the file that includes it has set.
         if not is_shared and (unknown := sorted(used - {*VARIABLES, *_assigned(source)})):
             raise ConfigError(f"{name}: {_not_among(unknown[0], VARIABLES, 'variable')}")
+        if foreign := _FOREIGN.search("\n".join(literals)):
+            raise ConfigError(f"{name}: write {foreign[1]} as {{{{ {foreign[1].lower()} }}}}")
         self._sources[name] = source
 
-    def _render(self, name: str, values: dict[str, str]) -> str:
-        pieces, length = [], 0
+    def _render(self, name: str, values: dict[str, str], *, is_html: bool) -> str:
+        environment, pieces, length = self._html if is_html else self._text, [], 0
         try:
-            for piece in self._environment.get_template(name).generate(values):
+            for piece in environment.get_template(name).generate(values):
                 pieces.append(piece)
                 if (length := length + len(piece)) > LONGEST_OUTPUT:
                     raise ValueError(f"it makes more than {LONGEST_OUTPUT:,} characters")

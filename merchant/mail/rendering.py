@@ -1,7 +1,7 @@
 """Turning facts into a subject, a text and an HTML body, by our templates or the merchant's."""
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
@@ -46,7 +46,9 @@ class Renderer:
     def check(self, now: int) -> list[str]:
         """What is wrong with the merchant's templates, as far as samples can show."""
         for kind in self.overrides.kinds:
-            self.preview(kind, now)
+            facts = sample(self._settings, kind, now)
+            self.render(kind, facts)
+            self.render(kind, replace(facts, customer_name=""))  # as all from the checkout are
         return list(self.overrides.problems.values())
 
     def render(self, kind: MailKind, facts: Facts) -> Letter:

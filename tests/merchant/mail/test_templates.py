@@ -63,6 +63,7 @@ def test_own_html_is_escaped_and_gives_the_text_too(folder, welcome):
         ("welcome.txt", b"{% include '../merchant.db' %}", "whose name starts with _"),
         ("welcome.txt", "Grüezi".encode("cp1252"), "not plain text in UTF-8"),
         ("welcome.txt", b"", "it makes no text"),
+        ("welcome.txt", b"Open { link }", "write link as {{ link }}"),
         ("welcom.txt", b"Hello", "did you mean welcome?"),
     ],
 )
@@ -72,6 +73,27 @@ def test_faulty_template_is_named_and_the_payer_gets_our_words(
     (folder / name).write_bytes(content)
     assert "Your trial has started" in welcome().text
     assert complaint in world.alerts()[AlertKind.MAIL_FAILING].message
+
+
+def test_included_file_is_escaped_as_the_part_that_includes_it(folder, welcome):
+    (folder / "_hello").write_text("Hi {{ customer_name }}")
+    (folder / "_bye.html").write_text("Bye {{ customer_name }}")
+    for name in ("welcome.html", "welcome.txt"):
+        (folder / name).write_text('{% include "_hello" %} {% include "_bye.html" %}')
+    sent = welcome()
+    assert sent.text == "Hi <A & B> Bye <A & B>\n"
+    assert sent.html.strip() == "Hi &lt;A &amp; B&gt; Bye &lt;A &amp; B&gt;"
+
+
+def test_variables_survive_a_visual_editor(folder, welcome):
+    (folder / "welcome.html").write_text('<a href="%7B%7B%20link%20%7D%7D">{{&nbsp;plan }}</a>')
+    assert welcome().text.startswith("Pro <http://localhost/portal/")
+
+
+def test_template_that_fails_only_without_a_name_is_found_in_advance(world, folder):
+    (folder / "welcome.txt").write_text("Hi {{ customer_name.split()[0] }}")
+    world.run("mail")
+    assert "welcome.txt" in world.alerts()[AlertKind.MAIL_FAILING].message
 
 
 def test_doctor_and_the_dashboard_name_a_faulty_template_until_it_is_mended(
