@@ -20,6 +20,12 @@ env_file_option = click.option(
     type=click.Path(path_type=Path),
     help="Read settings from this file instead of .env. The environment wins over it.",
 )
+last_receipt_option = click.option(
+    "--last-receipt",
+    type=click.IntRange(1, 10**12),
+    metavar="NUMBER",
+    help="The highest receipt number issued before the restore. New ones follow it.",
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from merchant.cli.base import Time, env_file_option, opened, printable
+from merchant.cli.base import Time, env_file_option, last_receipt_option, opened, printable
 from paycycle.wording import counted
 
 PROGRESS_EVERY = 500
@@ -147,8 +147,9 @@ def backup(file: Path, env_file: Path | None) -> None:
 
 @click.command()
 @click.argument("file", type=_FILE)
+@last_receipt_option
 @env_file_option
-def restore(file: Path, env_file: Path | None) -> None:
+def restore(file: Path, last_receipt: int | None, env_file: Path | None) -> None:
     """Put the backup FILE in place, with billing on hold.
 
     Stop the service first. A SQLite database that is replaced is kept beside it. A PostgreSQL
@@ -158,7 +159,7 @@ def restore(file: Path, env_file: Path | None) -> None:
     from merchant.settings import Settings
 
     url = Settings.load(env_file).merchant_database_url
-    if kept := backups.restore(file, url, int(time.time())):
+    if kept := backups.restore(file, url, int(time.time()), last_receipt):
         click.echo(f"The database that was there is now {kept}.")
     click.echo(
         "Restored, with billing on hold. Start the service, repeat the cancels and pauses made"

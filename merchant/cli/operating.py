@@ -5,7 +5,15 @@ from pathlib import Path
 
 import click
 
-from merchant.cli.base import env_file_option, json_option, log_change, opened, printable, show
+from merchant.cli.base import (
+    env_file_option,
+    json_option,
+    last_receipt_option,
+    log_change,
+    opened,
+    printable,
+    show,
+)
 
 _CANNOT_BE_CHECKED = """\
 Reconciliation has caught up. Two things cannot be seen from here:
@@ -41,16 +49,19 @@ def billing_status(as_json: bool, env_file: Path | None) -> None:
 @billing.command("hold")
 @click.option("--reason", default="held by the operator", help="Shown in the alert.")
 @click.option("--restored", is_flag=True, help="The database was restored by other means.")
+@last_receipt_option
 @env_file_option
-def hold(reason: str, restored: bool, env_file: Path | None) -> None:
+def hold(reason: str, restored: bool, last_receipt: int | None, env_file: Path | None) -> None:
     """Stop claiming charges, on every host. Those in flight are still settled."""
     from merchant.ops import desk, recovery
     from merchant.storage import controls
 
+    if last_receipt and not restored:
+        raise click.UsageError("--last-receipt needs --restored")
     with opened(env_file, existing=True) as context:
         with context.database.write() as tx:
             if restored:
-                recovery.mark_restored(tx, context.clock.now())
+                recovery.mark_restored(tx, context.clock.now(), last_receipt)
             else:
                 controls.hold_billing(tx, printable(reason), context.clock.now())
         log_change(context, "billing.hold")

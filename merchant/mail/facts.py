@@ -121,7 +121,7 @@ def of_receipt(settings: Settings, issued: Issued) -> Facts:
         link=receipt_url(settings, receipt.id),
         plan=issued.item,
         amount=issued.amount,
-        network=receipt.network,
+        network=issued.network,
         wallet=receipt.wallet or "",
         receipt_number=str(receipt.number),
         date=_date(receipt.paid_at),

@@ -32,7 +32,7 @@ def back_up(context: Context, path: Path) -> None:
         _seal(draft, now)
 
 
-def restore(backup: Path, url: str, now: int) -> Path | None:
+def restore(backup: Path, url: str, now: int, last_receipt: int | None = None) -> Path | None:
     """Put a backup in place. Returns where the SQLite database that it replaces was kept."""
     live = databases.sqlite_path(url)
     if not backup.is_file():
@@ -45,7 +45,7 @@ def restore(backup: Path, url: str, now: int) -> Path | None:
     with tempfile.TemporaryDirectory(prefix="paycycle-") as folder:
         copy = Path(folder, "copy.db")
         _snapshot(backup, copy)
-        _seal(copy, now)
+        _seal(copy, now, last_receipt)
         if live:
             return _replace(live, copy)
         with (
@@ -70,13 +70,13 @@ def _snapshot(source: Path, target: Path) -> None:
         raise OpsError(f"cannot copy {source}: {error}") from None
 
 
-def _seal(path: Path, now: int) -> None:
+def _seal(path: Path, now: int, last_receipt: int | None = None) -> None:
     """Put the hold inside the file, so that it is there however the file is restored."""
     # The hold's alert is about the copy. In the log it would read as if billing had stopped.
     alerts.log.disabled = True
     try:
         with closing(databases.open_sqlite(path)) as database, database.write() as tx:
-            recovery.mark_restored(tx, now)
+            recovery.mark_restored(tx, now, last_receipt)
     finally:
         alerts.log.disabled = False
     with closing(sqlite3.connect(path)) as connection:

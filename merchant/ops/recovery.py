@@ -9,6 +9,7 @@ from merchant.gateway import wire
 from merchant.jobs.worker import Worker
 from merchant.ops import importing
 from merchant.ops.errors import OpsError
+from merchant.receipts import issuing
 from merchant.rules import states
 from merchant.rules.facts import gateway_key
 from merchant.rules.records import Authorization, AuthorizationStatus, IntentStatus
@@ -19,11 +20,13 @@ from merchant.storage.transaction import Transaction
 RESTORED = "this database was restored from a backup; see `paycycle-merchant billing release`"
 
 
-def mark_restored(tx: Transaction, now: int) -> None:
+def mark_restored(tx: Transaction, now: int, last_receipt: int | None = None) -> None:
     controls.hold_billing(tx, RESTORED, now, until_reconciled=True)
     tx.execute(tables.jobs.delete())  # so that reconciliation runs at once
     tx.execute(tables.sessions.delete())  # some may have been signed out since
     mail.mark_restored(tx, now)
+    if last_receipt:
+        issuing.continue_after(tx, last_receipt)
     # The list shows only the last charge. Were it booked to the period that was being charged at
     # the time of the backup, the present period could be billed again. The attempt stays open.
     intents, subscriptions = tables.intents, tables.subscriptions

@@ -31,6 +31,8 @@ CHUNK = 200
 _LACKS_ONE = payments.c.receipt_number.is_(None)
 _ADVISORY_LOCK = int.from_bytes(b"receipts")
 _FIRST_SELLER = "first_seller"
+_FIRST_NETWORKS = "first_networks"
+_LAST_LOST = "last_lost_receipt"
 
 
 def seller_details(settings: Settings) -> SellerDetails | None:
@@ -50,8 +52,18 @@ def first_seller(tx: Transaction) -> SellerDetails | None:
     return seller
 
 
+def first_networks(tx: Transaction) -> dict[str, str]:
+    """By chain. They stand in for good on receipts that were issued before it had a name."""
+    return controls.get(tx, _FIRST_NETWORKS) or {}
+
+
+def continue_after(tx: Transaction, number: int) -> None:
+    """After a restore: customers hold receipts up to this number, so give none of them again."""
+    controls.put(tx, _LAST_LOST, number)
+
+
 def has_work(tx: Transaction, seller: SellerDetails | None) -> bool:
-    if seller and not first_seller(tx):
+    if (seller and not first_seller(tx)) or chains.names(tx).keys() - first_networks(tx).keys():
         return True
     oldest = sa.select(payments.c.id).where(_LACKS_ONE).order_by(payments.c.created_at)
     return tx.execute(oldest.limit(1)).first() is not None
@@ -63,10 +75,13 @@ def issue_some(tx: Transaction, seller: SellerDetails | None, now: int) -> int:
         tx.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
     if seller and not first_seller(tx):
         controls.put(tx, _FIRST_SELLER, seller)
+    if (named := chains.names(tx)).keys() - (first := first_networks(tx)).keys():
+        controls.put(tx, _FIRST_NETWORKS, named | first)
     # Waiting for a payment that billing is changing could deadlock. It is numbered next time.
     oldest = [payments.c.created_at, payments.c.id]
     due = tx.find(Payment, _LACKS_ONE, order_by=oldest, limit=CHUNK, lock=True, skip_locked=True)
     last = tx.execute(sa.select(sa.func.max(receipts.c.number))).scalar() or 0
+    last = max(last, controls.get(tx, _LAST_LOST) or 0)
     for number, payment in enumerate(due, last + 1):
         payment.receipt_number = number
     tx.add(*_receipts(tx, due, seller, now))
@@ -102,11 +117,12 @@ def _receipts(
     plans = {plan.id: plan for plan in tx.find_in(Plan, "id", {each.plan_id for each in paid})}
     sold = tx.find_in(Product, "id", {each.product_id for each in plans.values()} - {None})
     products = {product.id: product.name for product in sold}
-    periods, known = periods_bought(tx, paid), chains.known(tx)
+    periods, networks = periods_bought(tx, paid), first_networks(tx) | chains.names(tx)
 
     def receipt(payment: Payment) -> Receipt:
         plan, buyer = plans[payment.plan_id], buyers[payment.subscription_id]
         start, end = periods.get(payment.id) or (None, None)
+        unnamed = "TRON" if plan.chain_family == "tvm" else ""
         return Receipt(
             id=payment.id,
             number=payment.receipt_number or 0,
@@ -120,7 +136,7 @@ def _receipts(
             amount=payment.amount,
             decimals=plan.decimals,
             currency=plan.currency,
-            network=wording.chain_name(known, plan.chain_id, plan.chain_family),
+            network=networks.get(str(int(plan.chain_id)), unnamed),
             wallet=wallets[payment.authorization_id],
             tx_hash=wording.shown_hash(payment.tx_hash, plan),
             paid_at=payment.created_at,

@@ -17,6 +17,7 @@ class Issued:
 
     receipt: Receipt
     seller: SellerDetails | None
+    network: str  # empty until it has a name
     payment: Payment  # as it is now
     plan: Plan
     changes: list[str]  # one sentence for each
@@ -25,6 +26,13 @@ class Issued:
     def amount(self) -> str:
         receipt = self.receipt
         return f"{wording.amount(receipt.amount, receipt.decimals)} {receipt.currency}"
+
+    @property
+    def filled_in(self) -> list[str]:
+        """What was unknown when it was issued, and has been added since."""
+        receipt = self.receipt
+        parts = ("seller", self.seller, receipt.seller), ("network", self.network, receipt.network)
+        return [name for name, shown, issued in parts if shown and not issued]
 
     @property
     def item(self) -> str:
@@ -44,7 +52,8 @@ def read(tx: Transaction, payment_id: str) -> Issued | None:
     plan = tx.require(Plan, payment.plan_id)
     seller = receipt.seller or issuing.first_seller(tx)
     changes = [*_corrections(tx, receipt, payment, plan), *_refunds(tx, payment, plan)]
-    return Issued(receipt, seller, payment, plan, changes)
+    network = receipt.network or issuing.first_networks(tx).get(str(int(plan.chain_id)), "")
+    return Issued(receipt, seller, network, payment, plan, changes)
 
 
 def _corrections(tx: Transaction, receipt: Receipt, payment: Payment, plan: Plan) -> Iterator[str]:

@@ -23,6 +23,13 @@ def known(tx: Transaction) -> dict[int, Chain]:
     return found
 
 
+def names(tx: Transaction) -> dict[str, str]:
+    """By chain ID: the gateway's name for the network or, where it gives none, the signer's."""
+    signing = (controls.get(tx, controls.SIGNER_STATUS) or {}).get("chains", [])
+    found = {str(each["chainId"]): str(each["network"]) for each in signing if each.get("network")}
+    return found | {str(id): chain.name for id, chain in known(tx).items() if chain.name}
+
+
 def keep(tx: Transaction, listed: Iterable[Chain]) -> None:
     controls.put(tx, _NAME, [asdict(chain) for chain in listed])
 

@@ -113,7 +113,7 @@ class Receipt:
     amount: int
     decimals: int
     currency: str
-    network: str
+    network: str  # empty if it had no name yet
     wallet: str | None
     tx_hash: str
     paid_at: int

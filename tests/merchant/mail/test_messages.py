@@ -269,14 +269,15 @@ def test_import_tells_nothing_of_the_past(world, server, cli):
     assert subjects(world, server) == [receipt(2)]
 
 
-def test_restore_repeats_nothing(world, server, cli):
+@pytest.mark.parametrize(("options", "number"), [([], 3), (["--last-receipt", "2"], 5)])
+def test_restore_repeats_nothing(world, server, cli, options, number):
     world.active(**payer(world))
     cli("backup", "backup.db")  # with two messages waiting
     world.go_to("2027-02-15")
     world.collect()
     assert len(deliver(world, server)) == 3
     world.context.database.close()
-    cli("restore", "backup.db")
+    cli("restore", "backup.db", *options)
     world.restart()
     world.run()
     cli("billing", "release", "--yes")
@@ -284,7 +285,7 @@ def test_restore_repeats_nothing(world, server, cli):
     assert (len(server.received), len(world.history("payments"))) == (3, 2)
     world.go_to("2027-03-15")
     world.collect()
-    assert subjects(world, server) == [receipt(3)]
+    assert subjects(world, server) == [receipt(number)]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ import pytest
 from merchant.ops import databases
 from merchant.rules.alerts import AlertKind
 from merchant.storage import tables
+from merchant.storage.records import Receipt
 from tests.merchant.world import key_of
 
 
@@ -15,7 +16,7 @@ def test_billing_carries_on_in_postgres_and_the_file_is_left_on_hold(world, cli,
     source = world.env["MERCHANT_DATABASE_URL"]
     paid = world.active(world.plan(), metadata={"big": 2**70, "name": "李"})
     in_flight = world.approved()
-    world.run("bill")
+    world.run("bill", "receipts")
     before = world.history("subscriptions"), world.history("payments"), world.history("events")
     assert "is in use" in cli("move-to-postgres", target, code=1).stderr
     world.context.database.close()
@@ -29,6 +30,9 @@ def test_billing_carries_on_in_postgres_and_the_file_is_left_on_hold(world, cli,
     world.collect()  # stores a callback, whose ID must follow the copied ones
     assert world.status(in_flight) == "active"
     assert world.signer.sent == [key_of(paid), key_of(in_flight)]
+    world.run("receipts")
+    with world.context.database.read() as tx:
+        assert sorted(each.number for each in tx.find(Receipt)) == [1, 2]
     world.restart(MERCHANT_DATABASE_URL=source)
     assert "moved to PostgreSQL" in world.alerts()[AlertKind.BILLING_HELD].message
 

@@ -7,7 +7,9 @@ import pytest
 
 from merchant.receipts import issuing
 from merchant.receipts.links import receipt_url
+from merchant.rules.chains import Chain
 from merchant.rules.records import Payment
+from merchant.storage import chains, controls
 from merchant.storage.records import Receipt
 from tests.merchant.web.visitor import Visitor, portal_url
 from tests.merchant.world import key_of, on_both_databases
@@ -125,6 +127,21 @@ def test_receipt_from_before_the_seller_had_a_name_gets_the_first_one_for_good(w
         world.restart(MERCHANT_NAME=name)
         world.run("receipts")
         assert "From First Name" in shown(world, subscription).section("receipt")
+
+
+def test_network_that_had_no_name_gets_the_first_one_for_good(world):
+    subscription = world.active()
+    id = int(subscription["plan"]["chain_id"])
+    world.run("receipts")
+    assert "name is not known yet" in shown(world, subscription).text
+    with world.context.database.write() as tx:
+        controls.put(tx, controls.SIGNER_STATUS, {"chains": [{"chainId": id, "network": "Base"}]})
+    world.run("receipts")
+    with world.context.database.write() as tx:
+        chains.keep(tx, [Chain(id, "Renamed", None), Chain(id + 1, "Another", None)])
+    world.run("receipts")
+    text = shown(world, subscription).section("receipt")
+    assert ("Network Base" in text, "The network had no name on record" in text) == (True, True)
 
 
 def test_page_waits_for_a_receipt_that_is_not_issued_yet(world):
