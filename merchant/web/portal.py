@@ -23,7 +23,7 @@ from merchant.rules.records import (
     Status,
     Subscription,
 )
-from merchant.storage import accounts
+from merchant.storage import accounts, throttle
 from merchant.storage.tables import payments, subscriptions
 from merchant.storage.transaction import Condition, Transaction
 from merchant.web import forms, leaving
@@ -32,6 +32,7 @@ from merchant.web.standing import standing, still_holds
 # Lets the page to which the gateway redirects offer the way back.
 COOKIE = "paycycle_portal"
 PAYMENTS_PER_PAGE = 24
+RESTARTS_PER_DAY = 10
 
 
 def _pay(account: Account) -> None:
@@ -94,12 +95,23 @@ def blueprint(context: Context) -> Blueprint:
             now = context.clock.now()
             with context.database.write() as tx, accounts.changing_one(tx, id, now) as account:
                 CHANGES[action](account)
+                if action in ("reactivate", "resume"):
+                    _count_restart(tx, id)
         except forms.REFUSALS as error:
             problem = forms.problem_of(error, for_customer=True)
             return _home(context, token, problem), problem.status
         return redirect(url_for(".home", token=token, done=action, subscription=id), 303)
 
     return portal
+
+
+def _count_restart(tx: Transaction, id: str) -> None:
+    """A stop is never refused, and may send mail to an address that a buyer merely typed."""
+    try:
+        throttle.use_a_try(tx, f"restarts of {id}", RESTARTS_PER_DAY, DAY)
+    except throttle.Throttled:
+        message = "this subscription has been restarted too often today; please try again tomorrow"
+        raise NotAllowed("too_many_tries", message) from None
 
 
 def _home(context: Context, token: str, problem: forms.Problem | None = None) -> str:
@@ -166,6 +178,7 @@ def _own_account(context: Context, token: str, id: str) -> Account:
 def _leave_for_gateway(context: Context, token: str, account: Account, action: str) -> Response:
     if action == "revoke":
         options = forms.read(inputs.UnsubscribeOptions, {"authorization_id": str})
+        leaving.count_link(context, account)
         url = subscribing.unsubscribe_link(context, account, options).url
     elif action == "again":
         leaving.count_link(context, account)

@@ -12,7 +12,7 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from merchant.rules.records import Attempt, Intent, Payment, Product, Subscription
-from merchant.storage import migrate, tables
+from merchant.storage import addresses, migrate, tables
 from merchant.storage.database import Database
 from paycycle.config import ConfigError
 from tests.merchant.world import on_both_databases
@@ -48,6 +48,22 @@ def test_processes_that_start_together_migrate_once(backend, request, tmp_path):
     assert [child.wait() for child in children] == [0, 0, 0]
     with closing(Database(url)) as database, database.read() as tx:
         assert migrate.is_current(tx)
+
+
+def test_address_that_is_not_ascii_is_found_after_an_upgrade(backend, request, tmp_path):
+    url = f"sqlite:///{tmp_path}/old.db"
+    if backend == "postgres":
+        url = request.getfixturevalue("postgres").new_database().replace(":", "+psycopg:", 1)
+    insert = sa.text(
+        "INSERT INTO customers (id, email, metadata, archived, created_at)"
+        " VALUES ('cus_1', 'Zoë@Bücher.example', '{}', false, 0)"
+    )
+    with closing(Database(url)) as database, database.write() as tx:
+        migrate.upgrade(tx, "0001")
+        tx.execute(insert)
+        migrate.upgrade(tx)
+        (found,) = addresses.customers_at(tx, "ZOË@xn--bcher-kva.example")
+    assert found.id == "cus_1"
 
 
 def test_database_from_a_newer_release_is_refused(world):

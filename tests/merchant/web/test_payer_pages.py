@@ -3,7 +3,7 @@
 import pytest
 
 from merchant.settings import Settings
-from merchant.web import fresh_link
+from merchant.web import fresh_link, leaving
 from paycycle.config import ConfigError, validate
 from tests.merchant.web.shopfront import MAIL, PAYER
 from tests.merchant.web.visitor import Visitor, portal_url
@@ -50,6 +50,21 @@ def test_every_page_names_the_seller_and_leads_back_to_the_shop(world, shop):
 def test_a_bad_setting_is_refused_by_name(world, name, value):
     with pytest.raises(ConfigError, match=name):
         validate(Settings, world.env | {name: value})
+
+
+def test_a_scanner_that_follows_every_link_changes_nothing(world, shop, customer):
+    subscription = shop.buy()
+    shop.change(customer_can_change_plan=True)
+    shop.plan(name="Team")
+    world.restart(**MAIL)
+    before, scanner = (world.history("events"), shop.links_made()), Visitor(world.app)
+    urls = [portal_url(world, subscription), shop.return_url(subscription)]
+    for url in urls:
+        found = {link["href"] for link in scanner.open(url).links} - set(urls)
+        urls += [each for each in found if each.startswith(("/", "http://localhost/"))]
+    assert {"cancel", "plans", "portal"} <= {url.rpartition("/")[2] for url in urls}
+    assert ((world.history("events"), shop.links_made()), shop.mail()) == (before, [])
+    assert customer.open(urls[0]).status == 200
 
 
 def test_a_portal_link_s_return_url_is_its_way_back(world, shop, customer):
@@ -123,6 +138,21 @@ def test_after_a_cancel_the_prominent_button_undoes_it(world, shop, customer):
     portal = customer.open(portal_url(world, shop.buy()))
     html = portal.follow("Cancel subscription").press("Cancel subscription").response.text
     assert (html.count('class="primary"'), 'class="primary">Reactivate' in html) == (1, True)
+
+
+def test_a_buyer_cannot_flood_a_mailbox_or_the_gateway(world, shop, monkeypatch):
+    monkeypatch.setattr("merchant.web.portal.RESTARTS_PER_DAY", 2)
+    monkeypatch.setattr(leaving, "LINKS_PER_CUSTOMER", 1)
+    subscription = shop.buy()
+    world.restart(**MAIL)
+    own, client = f"{portal_url(world, subscription)}/{subscription['id']}", world.app.test_client()
+
+    def post(*actions):
+        return [client.post(f"{own}/{action}").status_code for action in actions]
+
+    assert post(*["cancel", "reactivate"] * 4) == [303] * 5 + [409, 303, 409]
+    assert [kind for kind, _ in shop.mail()] == ["cancelled"] * 3
+    assert post("revoke", "revoke") == [303, 429]
 
 
 def test_subscribing_again_in_the_portal_keeps_the_customer(world, shop, customer):
