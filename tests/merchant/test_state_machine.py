@@ -47,6 +47,7 @@ class Lifecycle(RuleBasedStateMachine):
         self.mail = []  # callbacks that the gateway has made; any may come late, twice or never
         self.revealed = set()  # the hashes of charges that the merchant has been shown
         self.was_dry = False
+        self.failed_alone = False  # a charge was mined, and failed for an unknown reason
         self.attempts_at_stop = None
         self.gifts = []  # of each: how many attempts came before, the authorization, its end
         self.world.gateway.intercept = self._note_rows_shown
@@ -170,6 +171,7 @@ class Lifecycle(RuleBasedStateMachine):
     def mine(self, reason, delivered):
         self.was_dry |= reason == DRY
         callbacks = self.world.land(dict.fromkeys(self.world.gateway.rows, reason))
+        self.failed_alone |= bool(callbacks) and reason == "paused"
         self.mail += callbacks
         if callbacks and delivered:
             self.deliver(len(self.mail) - 1)
@@ -258,10 +260,14 @@ class Lifecycle(RuleBasedStateMachine):
     @invariant()
     def our_faults_start_no_dunning(self):
         stored = self.stored
-        if stored.fault == "unexplained":  # which is allowed once a whole wait has gone by
-            assert self.was_dry or stored.failed_at >= stored.due_at + 14 * DAY
-        else:
-            assert self.was_dry or (stored.failed_at is None and stored.status != "past_due")
+        if self.was_dry or (stored.failed_at is None and stored.status != "past_due"):
+            return
+        # The one exception is a charge that failed by itself, and went on failing for a whole wait.
+        # With nobody else charged, it is still not blamed on the payer, and ends nothing.
+        assert self.failed_alone
+        assert stored.may_be_our_fault
+        assert stored.failed_at >= (stored.paid_through or stored.created_at) + 14 * DAY
+        assert stored.end_reason != "unpaid"
 
     @property
     def stored(self):

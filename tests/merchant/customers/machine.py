@@ -147,6 +147,25 @@ class Customer(RuleBasedStateMachine):
 
     # What happens meanwhile
 
+    @subscribed
+    @rule(pick=picks, days=st.sampled_from([1, 16, 45]))
+    def get_free_days(self, pick, days):
+        before, now = self.choose(pick), self.clock.time
+        id = before["id"]
+        if not self.shop.ask(id, "extend", days=days):
+            return
+        self.entitlements = self.shop.entitlements()
+        assert self.plan_given(before), "free days gave no access"
+        self.ledgers[id].give(self.plans[self.plan_given(before)], days, now)
+        self.credited |= self.forfeiting.pop(id, set())
+        self.observe()
+        after, held = self.subscriptions[id], before["paid_through"]
+        assert at(after["paid_through"]) == max(at(held) if held else 0, now) + days * DAY
+        assert after["next_payment_at"] == (
+            None if after["status"] in STOPPED else after["paid_through"]
+        )
+        self.reached["gifts"] += 1
+
     @rule(days=st.sampled_from([12, 1, 5, 30, 90, 400, 1100]), seed=seeds)
     def carry_on(self, days, seed):
         self.wallet_trouble = None

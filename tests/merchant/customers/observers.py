@@ -33,6 +33,11 @@ class Ledger:
         self._start(plan, now + plan["trial_days"] * DAY)
         self.rate = 0
 
+    def give(self, plan, days, now):
+        rate = price(plan) / SHORTEST[plan["interval_unit"]]
+        self.until, self.rate = max(self.until, now) + days * DAY, max(self.rate, rate)
+        self.value += days * DAY * rate
+
     def credit(self, plan, now):
         left = min(max(self.until - now, 0) * self.rate, self.value)
         if left:

@@ -10,7 +10,17 @@ from functools import cache
 from merchant import inputs, views
 from merchant.gateway import wire
 from merchant.gateway.profile import Profile
-from merchant.rules import actions, attempts, changes, endings, money, outcomes, reports, timeline
+from merchant.rules import (
+    actions,
+    attempts,
+    changes,
+    endings,
+    gifts,
+    money,
+    outcomes,
+    reports,
+    timeline,
+)
 from merchant.rules.account import Account, Surroundings
 from merchant.rules.errors import NotAllowed
 from merchant.rules.facts import Chargeable
@@ -173,6 +183,8 @@ class RulesShop(Surroundings):
             actions.add_link(account, self._link(id, account.plan, Change.KEEP))
         elif action == "usage":
             actions.record_usage(account, body["quantity"])
+        elif action == "extend":
+            gifts.extend(account, body["days"])
         elif action == "cancel":
             endings.cancel(account, EndReason.REQUESTED, **body)
         else:

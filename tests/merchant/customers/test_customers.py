@@ -26,7 +26,8 @@ def search(new_shop, customers, steps, phases=tuple(Phase)):
 
 def test_rules_give_a_customer_what_was_paid_for_whatever_happens():
     reached = search(RulesShop, customers=40, steps=40)
-    assert reached >= {"trialing", "past_due", "paused", "expired", "credits", "orders", "years"}
+    assert reached >= {"trialing", "past_due", "paused", "expired"}
+    assert reached >= {"credits", "gifts", "orders", "years"}
 
 
 @pytest.mark.slow
