@@ -24,6 +24,7 @@ def test_every_row_is_written_once_in_both_formats(world, cli, monkeypatch):
     ]
     lines = cli("export", "payments", "--format", "jsonl").stdout.splitlines()
     for line, payment in zip(lines, world.history("payments"), strict=True):
+        del payment["receipt_url"]  # an export holds no links
         assert payment.items() <= json.loads(line).items()
 
 
