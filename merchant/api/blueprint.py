@@ -26,9 +26,10 @@ from merchant.api import (
 from merchant.api.idempotency import Answer, Claim
 from merchant.api.routing import Call, Route
 from merchant.context import Context
-from merchant.resources import Resource
+from merchant.resources import Link, Resource
 from merchant.rules.actors import API_TOKEN
 from merchant.rules.errors import NotAllowed
+from merchant.rules.records import Subscription
 from merchant.staff import keys, permissions
 from merchant.staff.permissions import Role, Viewer
 from merchant.staff.redaction import Redactor
@@ -147,12 +148,14 @@ def _run(call: Call, route: Route, arguments: dict[str, Any], claim: Claim | Non
             _log(call, route, arguments, reply)
         if claim:
             stored = Answer(call.status, call.replay.model_dump_json()) if call.replay else answer
-            claim.store(call.tx, stored, _customer_of(arguments, reply))
+            claim.store(call.tx, stored, _customer_of(call, arguments, reply))
     return answer
 
 
-def _customer_of(arguments: dict[str, Any], reply: Resource) -> str:
+def _customer_of(call: Call, arguments: dict[str, Any], reply: Resource) -> str:
     """Whom a reply is about, so that erasing them finds it."""
+    if isinstance(reply, Link) and (subscription := call.tx.get(Subscription, arguments["id"])):
+        return subscription.customer_id
     ids = getattr(reply, "customer_id", None), getattr(reply, "id", None), arguments.get("id")
     return next((id for id in ids if isinstance(id, str) and id.startswith("cus_")), "")
 

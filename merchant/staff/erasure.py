@@ -28,8 +28,8 @@ _UNATTACHED = _events.subscription_id.is_(None)
 
 class Erasure(inputs.Input):
     immediately: bool = Field(False, description="End access now, not when the paid period ends")
-    keep_receipts: bool = Field(
-        False, description="Leave the name and address on issued receipts, if the law requires it"
+    erase_receipts: bool = Field(
+        False, description="Also remove the name and address from receipts that have been issued"
     )
 
 
@@ -111,7 +111,7 @@ def _blanked(body: str) -> str:
 def _blank_books(tx: Transaction, ids: Sequence[str], options: Erasure) -> None:
     refunds, receipts, payments = tables.refunds, tables.receipts, tables.payments
     tx.execute(refunds.update().where(refunds.c.subscription_id.in_(ids)).values(reason=None))
-    if not options.keep_receipts:
+    if options.erase_receipts:
         # Locked, because a receipt that is being issued would otherwise be missed.
         theirs = sa.select(payments.c.id).where(payments.c.subscription_id.in_(ids))
         tx.execute(theirs.order_by(payments.c.id).with_for_update(key_share=True))

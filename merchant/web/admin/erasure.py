@@ -9,6 +9,7 @@ from merchant.rules.errors import InvalidValue
 from merchant.rules.records import Customer, Subscription
 from merchant.staff import erasure
 from merchant.staff.permissions import Role, needs
+from merchant.storage import addresses
 from merchant.web import forms
 
 
@@ -26,10 +27,12 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         with context.database.read() as tx:
             customer = tx.require(Customer, id)
             own = tx.find_in(Subscription, "customer_id", [id])
+            same_address = addresses.customers_at(tx, customer.email) if customer.email else []
         html = render_template(
             "admin/erase.html",
             customer=customer,
             live=sum(each.status in states.LIVE for each in own),
+            others=[each for each in same_address if each.id != id],
             values=request.form,
             problem=problem,
         )
@@ -37,7 +40,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
 
 
 def _erase(context: Context, id: str) -> None:
-    options = forms.read(erasure.Erasure, {"immediately": forms.yes, "keep_receipts": forms.yes})
+    options = forms.read(erasure.Erasure, {"immediately": forms.yes, "erase_receipts": forms.yes})
     if request.form.get("checked") != "yes":
         raise InvalidValue(None, "confirm that you know that it cannot be undone")
     with context.database.write() as tx:

@@ -5,6 +5,7 @@ import json
 import pytest
 import sqlalchemy as sa
 
+from merchant.receipts.links import receipt_url
 from merchant.rules.alerts import AlertKind
 from merchant.storage import tables
 from tests.merchant.schemas import check_events
@@ -82,7 +83,7 @@ def test_nothing_of_the_customer_is_left_and_the_books_are_the_same(world, subsc
     }
     before, untouched = books(world), world.history("events", neighbour)
 
-    erased = erase(world, subscription)
+    erased = erase(world, subscription, erase_receipts=True)
 
     assert traces(world) == set()
     assert (erased["erased_at"], erased["archived"]) == ("2027-01-15T00:00:00Z", True)
@@ -112,17 +113,19 @@ def test_billing_stops_and_paid_time_is_kept_unless_asked(world):
 def test_charge_in_flight_is_booked_and_brings_no_name_back(world, subscription):
     world.wait(days=31)
     world.run("bill")
-    erase(world, subscription)
+    erase(world, subscription, erase_receipts=True)
     world.deliver(*world.land())
     world.run("tracking", "receipts")
     assert (len(world.history("payments")), world.status(subscription)) == (2, "cancelled")
     assert traces(world) == set()
 
 
-def test_receipts_keep_the_name_only_if_asked(world, subscription):
-    erase(world, subscription, keep_receipts=True)
-    assert traces(world) == {"receipts"}
+def test_issued_receipt_does_not_change_unless_asked(world, subscription, customer):
+    url = receipt_url(world.context.settings, world.history("payments")[0]["id"])
+    issued = customer.open(url).text
     erase(world, subscription)
+    assert (traces(world), customer.open(url).text) == ({"receipts"}, issued)
+    erase(world, subscription, erase_receipts=True)
     assert traces(world) == set()
     assert len(world.history("events", type="customer.erased")) == 1
 
@@ -155,7 +158,7 @@ def test_imported_customer_s_id_is_erased_also_from_later_callbacks(world, cli):
 
 def test_erased_customer_cannot_be_brought_back(world, subscription, customer):
     link, id = portal_url(world, subscription), subscription["customer_id"]
-    erase(world, subscription)
+    erase(world, subscription, erase_receipts=True)
     assert customer.open(link).status == 404
     repeat = {"Idempotency-Key": "signup-secret-address@example.com"}
     for request in (
@@ -175,6 +178,15 @@ def test_erased_customer_cannot_be_brought_back(world, subscription, customer):
 def test_reply_stored_before_the_upgrade_is_found(world, subscription):
     with world.context.database.write() as tx:
         tx.execute(tables.idempotency_keys.update().values(customer_id=None))
+    erase(world, subscription, erase_receipts=True)
+    assert traces(world) == set()
+
+
+def test_key_of_a_request_for_a_link_is_erased(world):
+    subscription = world.active()
+    for link in ("payment_link", "unsubscribe_link"):
+        path = f"/subscriptions/{subscription['id']}/{link}"
+        world.call("POST", path, headers={"Idempotency-Key": f"secret-{link}"})
     erase(world, subscription)
     assert traces(world) == set()
 
@@ -195,5 +207,14 @@ def test_dashboard_erases_only_once_it_is_confirmed(world, subscription, hire):
     assert page.press("Erase this customer").status == 400
     assert "customers" in traces(world)
     done = page.press("Erase this customer", checked="yes")
-    assert (done.status, "erased" in done.text.lower(), traces(world)) == (200, True, set())
+    assert (done.status, "erased" in done.text.lower(), traces(world)) == (200, True, {"receipts"})
     assert world.history("events")[-1]["actor"]["name"] == "Owner"
+    page.press("Erase this customer", checked="yes", erase_receipts="yes")
+    assert traces(world) == set()
+
+
+def test_page_names_the_other_customers_with_that_address(world, operator):
+    emails = "payer@example.com", "PAYER@example.com", "other@example.com"
+    first, second, third = (world.post("/customers", email=each)["id"] for each in emails)
+    html = operator.open(f"/admin/customers/{first}/erase").response.text
+    assert (second in html, third in html) == (True, False)
