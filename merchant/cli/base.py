@@ -89,14 +89,6 @@ def opened(
         yield context
 
 
-def log_change(context: "Context", action: str, object_id: str | None = None) -> None:
-    """For a command whose change sends no event."""
-    from merchant.storage import activity
-
-    with context.database.write() as tx:
-        activity.record(tx, context.clock.now(), action, activity.first_id(object_id))
-
-
 def _user() -> str | None:
     """As the shell names them. A container may have no name for its user."""
     try:

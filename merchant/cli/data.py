@@ -163,7 +163,8 @@ def restore(file: Path, last_receipt: int | None, env_file: Path | None) -> None
         click.echo(f"The database that was there is now {kept}.")
     click.echo(
         "Restored, with billing on hold. Start the service, repeat the cancels and pauses made"
-        " since the backup, then run `paycycle-merchant billing release`."
+        " since the backup, then run `paycycle-merchant billing release`. Keys, accounts and"
+        " erased customers are as they were then: revoke, remove, reset and erase again."
     )
 
 

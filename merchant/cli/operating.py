@@ -9,7 +9,6 @@ from merchant.cli.base import (
     env_file_option,
     json_option,
     last_receipt_option,
-    log_change,
     opened,
     printable,
     show,
@@ -54,7 +53,7 @@ def billing_status(as_json: bool, env_file: Path | None) -> None:
 def hold(reason: str, restored: bool, last_receipt: int | None, env_file: Path | None) -> None:
     """Stop claiming charges, on every host. Those in flight are still settled."""
     from merchant.ops import desk, recovery
-    from merchant.storage import controls
+    from merchant.storage import activity, controls
 
     if last_receipt and not restored:
         raise click.UsageError("--last-receipt needs --restored")
@@ -64,7 +63,7 @@ def hold(reason: str, restored: bool, last_receipt: int | None, env_file: Path |
                 recovery.mark_restored(tx, context.clock.now(), last_receipt)
             else:
                 controls.hold_billing(tx, printable(reason), context.clock.now())
-        log_change(context, "billing.hold")
+            activity.record(tx, context.clock.now(), "billing.hold")
         click.echo(f"Billing is on hold. In flight: {desk.billing_status(context)['in_flight']}.")
 
 
@@ -78,7 +77,7 @@ def release(yes: bool, force: bool, env_file: Path | None) -> None:
     After a restore it first reconciles, and refuses while anything could be charged twice.
     """
     from merchant.ops import desk, recovery
-    from merchant.storage import controls
+    from merchant.storage import activity, controls
 
     with opened(env_file, existing=True) as context:
         status = desk.billing_status(context)
@@ -93,7 +92,7 @@ def release(yes: bool, force: bool, env_file: Path | None) -> None:
                 click.confirm(f"Release billing, with {due} due now?", abort=True)
         with context.database.write() as tx:
             controls.release_billing(tx)
-        log_change(context, "billing.release")
+            activity.record(tx, context.clock.now(), "billing.release")
     click.echo("Billing is released.")
 
 
@@ -149,7 +148,6 @@ def replay(env_file: Path | None) -> None:
 
     with opened(env_file, existing=True) as context:
         queued, again = desk.replay_callbacks(context)
-        log_change(context, "callbacks.replay")
     click.echo(f"Replayed: {queued}. Set aside again: {again}.")
     raise SystemExit(1 if again else 0)
 
@@ -158,12 +156,11 @@ def replay(env_file: Path | None) -> None:
 @env_file_option
 def dismiss_callbacks(env_file: Path | None) -> None:
     """Give up on the callbacks that were set aside, and close their alert."""
-    from merchant.storage import inbox
+    from merchant.storage import activity, inbox
 
-    with opened(env_file, existing=True) as context:
-        with context.database.write() as tx:
-            count = inbox.dismiss_set_aside(tx)
-        log_change(context, "callbacks.dismiss")
+    with opened(env_file, existing=True) as context, context.database.write() as tx:
+        count = inbox.dismiss_set_aside(tx)
+        activity.record(tx, context.clock.now(), "callbacks.dismiss")
     click.echo(f"Dismissed: {count}.")
 
 
@@ -195,7 +192,6 @@ def release_batch(id: str, yes: bool, env_file: Path | None) -> None:
         if not yes:
             click.confirm("If it lands after all, its customers pay twice. Release?", abort=True)
         click.echo(f"Charges released: {tracking.release(context, id)}.")
-        log_change(context, "batch.release", id)
 
 
 @click.group()
@@ -221,11 +217,11 @@ def list_alerts(as_json: bool, env_file: Path | None) -> None:
 def dismiss_alerts(kind: str, subject: str | None, env_file: Path | None) -> None:
     """Close the alerts of KIND, or just that about SUBJECT. A lasting cause raises it again."""
     from merchant.ops import desk
+    from merchant.storage import activity
 
-    with opened(env_file, existing=True) as context:
-        with context.database.write() as tx:
-            count = desk.dismiss_alerts(tx, kind, subject)
-        log_change(context, "alert.dismiss", subject)
+    with opened(env_file, existing=True) as context, context.database.write() as tx:
+        count = desk.dismiss_alerts(tx, kind, subject)
+        activity.record(tx, context.clock.now(), "alert.dismiss", activity.first_id(subject))
     click.echo(f"Dismissed: {count}.")
 
 

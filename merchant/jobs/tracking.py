@@ -16,7 +16,7 @@ from merchant.rules.errors import NotAllowed
 from merchant.rules.outcomes import BatchReport, Verdict
 from merchant.rules.records import Attempt, AttemptStatus, Batch, BatchStatus, Fault
 from merchant.signer_client import SignerError
-from merchant.storage import accounts, alerts, queries, tables
+from merchant.storage import accounts, activity, alerts, queries, tables
 from merchant.storage.transaction import Transaction
 
 ALERT_AFTER = HOUR
@@ -98,6 +98,7 @@ def release(context: Context, batch_id: str) -> int:
                 if attempt := account.open_attempt:
                     attempts.release(account, attempt)
         _schedule(tx, batch, now, None, MAX_CHECK_SECONDS)
+        activity.record(tx, now, "batch.release", batch_id)
         return len(held)
 
 

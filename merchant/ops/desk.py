@@ -11,7 +11,7 @@ from merchant.ops.errors import OpsError
 from merchant.rules.alerts import NOT_DISMISSIBLE, REMEDIES, Alert, AlertKind
 from merchant.rules.calendar import iso
 from merchant.rules.records import Batch
-from merchant.storage import alerts, controls, inbox, tables
+from merchant.storage import activity, alerts, controls, inbox, tables
 from merchant.storage.records import Callback
 from merchant.storage.transaction import Transaction
 
@@ -78,6 +78,7 @@ def replay_callbacks(context: Context) -> tuple[int, int]:
     """Returns how many were queued, and how many are set aside again after one try here."""
     with context.database.write() as tx:
         queued = inbox.replay_set_aside(tx)
+        activity.record(tx, context.clock.now(), "callbacks.replay")
     apply_callbacks(context, Turn(forced=True))
     with context.database.read() as tx:
         return queued, tx.count(tables.callbacks, tables.callbacks.c.status == "set_aside")

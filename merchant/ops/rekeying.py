@@ -2,6 +2,7 @@
 
 from merchant.context import Context
 from merchant.ops.errors import OpsError
+from merchant.storage import activity
 from merchant.storage.records import Endpoint, IdempotencyKey
 from merchant.storage.tables import idempotency_keys
 from merchant.vault import Vault, WrongKey
@@ -20,6 +21,7 @@ def reencrypt(context: Context) -> int:
             if endpoint.previous_secret:
                 endpoint.previous_secret = _again(vault, endpoint.previous_secret, owner)
                 count += 1
+        activity.record(tx, context.clock.now(), "secrets.reencrypted")
     id, answered = idempotency_keys.c.id, idempotency_keys.c.reply.is_not(None)
     while True:
         with context.database.write() as tx:

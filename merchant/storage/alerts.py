@@ -41,7 +41,7 @@ def report(
         open_alerts = tx.find(Alert, *_named(kind, subject))
     if [alert.message for alert in open_alerts] == ([_storable(problem)] if problem else []):
         return
-    with database.write() as tx:
+    with database.write(incidental=True) as tx:
         if problem:
             raise_alert(tx, Alert(kind=kind, subject=subject, message=problem, raised_at=now))
         else:

@@ -13,7 +13,7 @@ from typing import Any, Self
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
-from merchant.storage import migrate
+from merchant.storage import acting, migrate
 from merchant.storage.patience import BULK_SECONDS, waiting_at_most
 from merchant.storage.transaction import Transaction
 from paycycle.config import ConfigError
@@ -77,10 +77,11 @@ class Database:
             return connection.execute(query, values).first()
 
     @contextmanager
-    def write(self, *, urgent: bool = False) -> Iterator[Transaction]:
+    def write(self, *, urgent: bool = False, incidental: bool = False) -> Iterator[Transaction]:
         """Make no network call inside it: on SQLite it holds the only write lock.
 
-        An `urgent` one skips the queue, and waits only for the transaction in progress.
+        An `urgent` one skips the queue, and waits only for the transaction in progress. An
+        `incidental` one, such as counting a try, is not the change that a request is logged for.
         """
         with self._turn_to_write(urgent), self.engine.begin() as connection:
             if self.is_sqlite:
@@ -91,6 +92,9 @@ class Database:
             tx = Transaction(connection)
             yield tx
             tx.flush()
+            if not incidental and (log_change := acting.current().before_commit):
+                log_change(tx)
+                tx.flush()
 
     @contextmanager
     def _turn_to_write(self, urgent: bool) -> Iterator[None]:

@@ -32,6 +32,7 @@ class Transaction:
 
     def __init__(self, connection: sa.Connection) -> None:
         self.connection = connection
+        self.changed_columns: set[str] = set()  # of tracked records, as `flush` has found them
         self._new: dict[type, list[Any]] = defaultdict(list)
         self._tracked: list[tuple[Any, Values]] = []
 
@@ -133,6 +134,7 @@ class Transaction:
             # Updates go first: closing an attempt frees the unique slot that a new one needs.
             for names, rows in changes.get(kind, {}).items():
                 self._update(table, names, rows)
+                self.changed_columns.update(names)
             if records := self._new.pop(kind, None):
                 rows = list(map(_VALUES[kind], records))
                 self._insert(table, COLUMNS[kind], rows)

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import ExitStack
+from functools import partial
 
 from flask import Flask, Response, abort, current_app, g, request
 
@@ -11,6 +12,7 @@ from merchant.staff import permissions
 from merchant.staff.permissions import READING_METHODS, Viewer
 from merchant.staff.redaction import Redactor
 from merchant.storage import acting, activity
+from merchant.storage.transaction import Transaction
 
 # A route is served only if the first segment of its path is in one of these three.
 STAFF = ("admin", "v1")  # a session or a bearer token, and then `permissions.require`
@@ -20,6 +22,7 @@ OPEN = ("", "assets", "callbacks", "healthz", "metrics", "openapi.json")  # or c
 
 def install(app: Flask, context: Context) -> None:
     redactor = app.extensions["redactor"] = Redactor(context.settings)
+    app.extensions["log_change"] = partial(_log, context)
     app.jinja_env.globals.update(may_act=may_act)
 
     @app.before_request
@@ -35,8 +38,10 @@ def install(app: Flask, context: Context) -> None:
     def finish(response: Response) -> Response:
         if "acting" not in g:
             return response
-        if request.method not in READING_METHODS and response.status_code < 400:
-            _log(context, response)
+        if response.status_code < 400 and _unlogged_action():
+            # It stored nothing, as with a portal link. The reply waits until it is logged.
+            with context.database.write() as tx:
+                _log(context, tx)
         if "viewer" in g and not may_act():
             _redact(redactor, response)
         return response
@@ -79,6 +84,11 @@ def leave_unlogged() -> None:
     acting.current().is_logged = True
 
 
+def log_about(id: str) -> None:
+    """Name the object of the log's entry, where the path cannot. Call it before the commit."""
+    g.logged_about = id
+
+
 def _redact(redactor: Redactor, response: Response) -> None:
     """An export comes in whole lines, so no link is split between two of its parts."""
     if response.is_streamed:
@@ -89,25 +99,31 @@ def _redact(redactor: Redactor, response: Response) -> None:
 
 
 def _act_as(actor: Actor) -> None:
-    assert request.url_rule
     action = (request.view_args or {}).get("action")
     where = "Dashboard" if section() == "admin" else section().capitalize()
+    how = f"{where}: {action}" if action else where
     g.acting = ExitStack()
-    g.acting.enter_context(acting.on_behalf_of(actor, f"{where}: {action}" if action else where))
+    g.acting.enter_context(acting.on_behalf_of(actor, how, current_app.extensions["log_change"]))
 
 
-def _log(context: Context, response: Response) -> None:
+def _log(context: Context, tx: Transaction) -> None:
     """A change that has not logged itself is named after its route."""
+    if action := _unlogged_action():
+        named = (request.view_args or {}).get("id"), request.form.get("subject")
+        about = activity.first_id(g.get("logged_about"), *named)
+        edited = ", ".join(sorted(tx.changed_columns & request.form.keys()))
+        detail = f"{acting.current().how}: {edited}" if edited else None
+        activity.record(tx, context.clock.now(), action, about, detail)
+
+
+def _unlogged_action() -> str | None:
     assert request.url_rule
     rule, arguments = request.url_rule.rule, request.view_args or {}
+    if request.method in READING_METHODS:
+        return None
     if section() != "admin":
         if "id" not in arguments:
-            return
+            return None
         rule = f"/portal/subscriptions/{rule.rpartition('/')[2]}"
     action = activity.action_of(request.method, rule, arguments)
-    if activity.needs_entry(action) and not request.form.get("preview"):
-        made = (response.location or "").partition("?")[0].rpartition("/")[2]
-        made = made if "_" in made else ""
-        about = activity.first_id(arguments.get("id"), request.form.get("subject"), made)
-        with context.database.write() as tx:
-            activity.record(tx, context.clock.now(), action, about)
+    return action if activity.needs_entry(action) else None

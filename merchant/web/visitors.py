@@ -67,7 +67,7 @@ def use_tries(
         with context.database.read() as tx:
             for source, limit in limits.items():
                 throttle.require_a_try(tx, source, limit)
-        with context.database.write() as tx:
+        with context.database.write(incidental=True) as tx:
             for source, limit in limits.items():
                 throttle.use_a_try(tx, source, limit, WINDOW_SECONDS)
     except throttle.Throttled as throttled:

@@ -11,7 +11,7 @@ from merchant.rules.errors import InvalidValue, NotFound
 from merchant.rules.records import Customer, Plan
 from merchant.storage import accounts, addresses, tables
 from merchant.storage.transaction import Transaction
-from merchant.web import forms
+from merchant.web import forms, guard
 
 OPTIONS: dict[str, forms.Reader] = {
     "plan_id": str,
@@ -43,7 +43,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
 def _create(context: Context) -> str:
     """Returns the page of the subscription, which is the customer's present one if there is one."""
     # A new customer is stored before the gateway hears of it. Its email finds it on a second try.
-    with context.database.write() as tx:
+    with context.database.write(incidental=True) as tx:
         customer = chosen_customer(tx, context.clock.now())
         values = forms.filled(OPTIONS) | {"customer_id": customer.id}
         values.setdefault("if_subscribed", "reuse")
@@ -54,6 +54,7 @@ def _create(context: Context) -> str:
         account = subscribing.store_subscription(tx, draft).account
         if not account.is_approved:  # or the link would be refused when it is opened
             checkouts.require_no_rival(accounts.read(tx, account.subscription.id, account.now))
+        guard.log_about(account.subscription.id)
     done = "reused" if account.is_approved else "created"
     return url_for(".subscription", id=account.subscription.id, done=done)
 

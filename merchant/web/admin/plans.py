@@ -13,7 +13,7 @@ from merchant.rules.chains import Chain
 from merchant.rules.errors import InvalidValue
 from merchant.rules.records import Plan, Product
 from merchant.storage import chains, tables
-from merchant.web import forms
+from merchant.web import forms, guard
 from merchant.web.admin import figures
 
 TERMS: dict[str, forms.Reader] = {
@@ -79,7 +79,8 @@ def add_routes(admin: Blueprint, context: Context) -> None:
                 inputs.NewPlan, forms.edited(TERMS, BLANK) | _fixed(_chains(context))
             )
             with context.database.write() as tx:
-                catalog.create_plan(tx, new, context.clock.now(), context.profile)
+                made = catalog.create_plan(tx, new, context.clock.now(), context.profile)
+                guard.log_about(made.id)
         except forms.REFUSALS as error:
             return _form(context, None, forms.problem_of(error))
         return redirect(url_for(".plans", done="created"), 303)

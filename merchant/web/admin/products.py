@@ -10,7 +10,7 @@ from merchant.api import parsing
 from merchant.context import Context
 from merchant.rules.records import Plan, Product
 from merchant.storage import tables
-from merchant.web import forms
+from merchant.web import forms, guard
 from merchant.web.admin import figures
 
 FIELDS: dict[str, forms.Reader] = {
@@ -52,6 +52,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             new = forms.read(inputs.NewProduct, FIELDS)
             with context.database.write() as tx:
                 id = catalog.create_product(tx, new, context.clock.now()).id
+                guard.log_about(id)
         except forms.REFUSALS as error:
             return _form(context, None, forms.problem_of(error))
         return redirect(url_for(".product", id=id, done="created"), 303)

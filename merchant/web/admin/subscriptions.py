@@ -137,6 +137,7 @@ def _make_link(context: Context, id: str, action: str) -> dict[str, Any] | None:
                 plan, change = subscribing.usable_plan(tx, wish.plan_id), wish.change
             changes.check_plan_change(account, plan, change)
             if wish.preview:
+                guard.leave_unlogged()
                 terms = changes.terms(account, plan, change)
                 return {"preview": {"plan": plan, "change": change, "terms": terms}}
         case "payment-link":

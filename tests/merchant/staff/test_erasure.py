@@ -209,7 +209,7 @@ def test_dashboard_erases_only_once_it_is_confirmed(world, subscription, hire):
     done = page.press("Erase this customer", checked="yes")
     assert (done.status, "erased" in done.text.lower(), traces(world)) == (200, True, {"receipts"})
     assert world.history("events")[-1]["actor"]["name"] == "Owner"
-    page.press("Erase this customer", checked="yes", erase_receipts="yes")
+    done.follow("Erase again…").press("Erase this customer", checked="yes", erase_receipts="yes")
     assert traces(world) == set()
 
 

@@ -5,6 +5,7 @@ from html import unescape
 
 import pytest
 
+from merchant.storage import activity, controls, tables
 from merchant.storage.records import LogEntry
 from tests.merchant.staff.conftest import bearer
 from tests.merchant.web.visitor import portal_url
@@ -69,6 +70,50 @@ def test_changes_that_send_no_event_are_logged_once_and_refusals_not_at_all(worl
         ("plan.restored", "Shared password"),
         ("billing.hold", "Shared password"),
         ("billing.release", "Command line (deploy)"),
+    ]
+
+
+def test_change_is_not_stored_without_its_entry(world, operator, cli, monkeypatch):
+    plan = world.plan()["id"]
+
+    def stored():
+        with world.context.database.read() as tx:
+            rows = [tx.execute(each.select()).all() for each in (tables.plans, tables.products)]
+            return rows, controls.current_hold(tx)
+
+    def crash(*_):
+        raise OSError("the disk is full")
+
+    before = stored()
+    monkeypatch.setattr(activity, "record", crash)
+    assert operator.post(f"/admin/plans/{plan}/archive").status == 500
+    assert operator.post("/admin/new-product", name="App").status == 500
+    assert operator.post("/admin/attention/hold-billing", reason="a check").status == 500
+    assert world.request("DELETE", f"/plans/{plan}").status_code == 500
+    with pytest.raises(OSError, match="full"):
+        cli("billing", "hold")
+    assert stored() == before
+
+
+def test_link_that_the_gateway_refuses_is_not_logged(world, operator, customer):
+    subscription = world.active()
+    portal, before = customer.open(portal_url(world, subscription)), entries(world)
+    world.gateway.intercept = lambda *_: (400, {"code": 400, "msg": "refused"})
+    values = {"customer_id": subscription["customer_id"], "if_subscribed": "allow"}
+    assert operator.post("/admin/new-link", plan_id=subscription["plan_id"], **values).status >= 500
+    assert portal.press("Change wallet").status >= 500
+    assert entries(world) == before
+
+
+def test_form_s_entry_names_its_object_and_the_fields_that_changed(world, operator):
+    made = operator.post("/admin/new-product", name="App", description="Old")
+    operator.open(made.response.location).press("Save", description="New", preview="yes")
+    (product,) = world.history("products")
+    with world.context.database.read() as tx:
+        logged = sorted(tx.find(LogEntry), key=lambda each: each.id)
+    assert [(each.action, each.object_id, each.detail) for each in logged] == [
+        ("product.created", product["id"], "Dashboard"),
+        ("product.updated", product["id"], "Dashboard: description"),
     ]
 
 
