@@ -65,6 +65,8 @@ def short(text: str) -> str:
 
 
 def who(customer: Customer) -> str:
+    if customer.erased_at:
+        return f"Erased customer {customer.id[-4:]}"
     payer = views.customer(customer).payer_info if customer.payer_key else None
     known = customer.name or customer.email or customer.external_id
     return known or (payer and payer["agent_id"]) or customer.id

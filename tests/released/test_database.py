@@ -18,6 +18,7 @@ from merchant.storage.tables import subscriptions
 from tests.merchant import stubs
 from tests.merchant.mail.post import SELLER
 from tests.merchant.mail.server import MailServer
+from tests.merchant.staff.test_erasure import dump
 from tests.merchant.web.visitor import Visitor
 from tests.merchant.world import World, at, on_both_databases
 from tests.released import crowd
@@ -235,3 +236,22 @@ def test_the_dashboard_shows_every_released_subscription_and_the_trends(upgraded
         found = tx.find(Subscription)
     for each in found:
         assert "Created" in operator.subscription({"id": each.id}).section("timeline"), each.id
+
+
+def test_erasure_reaches_what_the_release_stored(upgraded):
+    world = upgraded("sqlite").world
+    customers, payments = world.history("customers"), world.history("payments")
+    fields = "name", "email", "phone", "external_id"
+    personal = {each[name] for each in customers for name in fields} - {None}
+    # Some stories are named with a word that is also a status or a plan, such as "paused".
+    personal = {each for each in personal if not each.isalpha()}
+
+    def still_stored():
+        stored = dump(world)
+        return {each for each in personal if f"'{each}'" in stored or f'"{each}"' in stored}
+
+    assert still_stored() == personal != set()
+    for each in customers:
+        world.post(f"/customers/{each['id']}/erase")
+    assert (still_stored(), world.history("payments")) == (set(), payments)
+    assert '"external_id":"' not in dump(world)

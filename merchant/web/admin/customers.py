@@ -13,6 +13,7 @@ from merchant.api import parsing
 from merchant.context import Context
 from merchant.rules import schedule
 from merchant.rules.records import Customer, Plan, Status, Subscription
+from merchant.staff.permissions import Role, needs
 from merchant.storage import mail, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms
@@ -54,6 +55,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         )
 
     @admin.route("/new-customer", methods=["GET", "POST"])
+    @needs(Role.WRITE)
     def new_customer() -> ResponseReturnValue:
         problem = None
         if request.method == "POST":

@@ -9,6 +9,7 @@ from merchant.context import Context
 from merchant.rules import checkouts
 from merchant.rules.errors import InvalidValue, NotFound
 from merchant.rules.records import Customer, Plan
+from merchant.staff.permissions import Role, needs
 from merchant.storage import accounts, addresses, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms, guard
@@ -26,6 +27,7 @@ OPTIONS: dict[str, forms.Reader] = {
 
 def add_routes(admin: Blueprint, context: Context) -> None:
     @admin.route("/new-link", methods=["GET", "POST"])
+    @needs(Role.WRITE)
     def new_link() -> ResponseReturnValue:
         problem = None
         if request.method == "POST":

@@ -12,6 +12,7 @@ from merchant.gateway.errors import GatewayError
 from merchant.rules.chains import Chain
 from merchant.rules.errors import InvalidValue
 from merchant.rules.records import Plan, Product
+from merchant.staff.permissions import Role, needs
 from merchant.storage import chains, tables
 from merchant.web import forms, guard
 from merchant.web.admin import figures
@@ -71,6 +72,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
 
     # Not under /plans/, where any word may be a plan's ID.
     @admin.route("/new-plan", methods=["GET", "POST"])
+    @needs(Role.WRITE)
     def new_plan() -> ResponseReturnValue:
         if request.method != "POST":
             return _form(context, None)

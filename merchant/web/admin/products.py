@@ -9,6 +9,7 @@ from merchant import catalog, inputs
 from merchant.api import parsing
 from merchant.context import Context
 from merchant.rules.records import Plan, Product
+from merchant.staff.permissions import Role, needs
 from merchant.storage import tables
 from merchant.web import forms, guard
 from merchant.web.admin import figures
@@ -45,6 +46,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         )
 
     @admin.route("/new-product", methods=["GET", "POST"])
+    @needs(Role.WRITE)
     def new_product() -> ResponseReturnValue:
         if request.method != "POST":
             return _form(context, None)

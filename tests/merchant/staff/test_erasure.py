@@ -130,6 +130,15 @@ def test_issued_receipt_does_not_change_unless_asked(world, subscription, custom
     assert len(world.history("events", type="customer.erased")) == 1
 
 
+def test_approval_that_comes_after_the_erasure_is_not_billed(world):
+    subscription = world.link(metadata={"note": "secret-note"})
+    erase(world, subscription)
+    world.deliver(world.gateway.approve(key_of(subscription)))
+    world.run()
+    assert (world.signer.sent, traces(world)) == ([], set())
+    assert world.status(subscription) == "cancelled"
+
+
 def test_payer_info_is_erased_and_the_same_payer_starts_afresh(world):
     payer = {"agent_id": "secret-agent", "human_id": "secret-human"}
     subscription = world.active(payer_info=payer)

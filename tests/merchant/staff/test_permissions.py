@@ -85,7 +85,8 @@ def test_dashboard_refuses_strangers_and_lets_readers_change_nothing(world, hire
     for method, path in calls(world, "admin"):
         if path != "/admin/sign-in":
             assert "/admin/sign-in" in stranger.open(path, method=method).location, path
-        if path not in OWN_BUSINESS and (method != "GET" or FOR_ADMINS.search(path)):
+        is_form = path.startswith("/admin/new-")
+        if path not in OWN_BUSINESS and (method != "GET" or FOR_ADMINS.search(path) or is_form):
             refused = reader.client.open(path, method=method, data={"csrf_token": token})
             assert (refused.status_code, "read-only" in refused.text) == (403, True), path
 
