@@ -30,7 +30,8 @@ def take_nothing(rig):
 def test_a_paused_chain_signs_nothing_even_after_a_restart(evm, tron):
     rig, other = evm(), tron()
     rig.start(beside=other).bill([1])
-    assert "Paused EVM network 31337" in operate(rig, "pause --chain 139 --reason audit")
+    said = operate(rig, "pause --chain 139 --reason audit")
+    assert f"Paused EVM network {rig.chain.network_id} " in said
     refusal = rig.start(beside=other).refusal([2], "b")
     assert (refusal["msg"], "audit" in refusal["description"]) == ("paused", True)
     assert (rig.health(), rig.status()["paused"]) == (["paused"], True)
