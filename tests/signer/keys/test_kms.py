@@ -32,7 +32,7 @@ def open_key(env, name="alias/billing"):
 def test_the_documented_policy_allows_the_calls_that_are_made_and_no_others(kms, key):
     key.sign(b"d" * 32)
     assert key.service.public_keys() == [("alias/billing", key.address)]
-    page = (ROOT / "docs/security.md").read_text()
+    page = (ROOT / "docs/keys.md").read_text()
     statements = json.loads(re.search("```json\n(.*?)```", page, re.DOTALL)[1])["Statement"]
     for statement, (action, body) in zip(statements, kms.requests, strict=True):
         assert statement["Action"] == f"kms:{action}"
