@@ -66,19 +66,20 @@ def test_link_works_for_days_and_ends_with_the_address_while_a_receipt_s_lasts(
     assert (opens(world, welcome.link), opens(world, paid.link)) == (False, True)
 
 
-def test_erasure_ends_the_link_and_all_mail_and_leaves_a_nameless_receipt(
-    world, server, subscription
+@pytest.mark.parametrize("erase_receipts", [False, True])
+def test_erasure_ends_the_link_and_all_mail_and_blanks_a_receipt_only_if_asked(
+    world, server, subscription, erase_receipts
 ):
     paid = next(each for each in server.received if each.subject == receipt(1))
     fail(world, subscription, "2027-02-15")
     assert ask_for_link(world, subscription)
     link = deliver(world, server)[0].link
     assert (opens(world, link), ask_for_link(world, subscription)) == (True, True)
-    world.post(f"/customers/{subscription['customer_id']}/erase")
+    world.post(f"/customers/{subscription['customer_id']}/erase", erase_receipts=erase_receipts)
     world.wait(days=5)
     assert (deliver(world, server), outbox(world), opens(world, link)) == ([], [], False)
     page = Visitor(world.app).open(paid.link)
-    assert (page.section("receipt")[:9], PAYER in page.text) == ("Receipt 1", False)
+    assert (page.section("receipt")[:9], PAYER in page.text) == ("Receipt 1", not erase_receipts)
 
 
 def test_trial_is_welcomed_and_its_end_is_announced(world, server):
