@@ -108,7 +108,7 @@ def test_cancel_stored_during_a_run_keeps_later_batches_from_charging(world):
     assert world.signer.sent == [key_of(first)]
 
 
-def test_m6_payment_landing_after_a_cancel_is_honoured_and_revives_nothing(world):
+def test_payment_landing_after_a_cancel_is_honoured_and_revives_nothing(world):
     subscription = world.active()
     world.go_to("2027-02-15")
     world.run("bill")

@@ -64,7 +64,7 @@ def test_signed_path_is_the_public_one_behind_a_proxy(world):
     assert world.callback({}).status_code == 401
 
 
-def test_m3_signature_covers_the_raw_bytes(world):
+def test_signature_covers_the_raw_bytes(world):
     subscription = world.link()
     content = world.gateway.approve(key_of(subscription)) | {"note": "订阅 café"}
     raw = json.dumps(content, indent=3, ensure_ascii=False).encode() + b"\r\n"
@@ -80,7 +80,7 @@ def test_callback_that_cannot_be_stored_is_not_acknowledged(world):
     assert min(statuses) >= 500
 
 
-def test_m1_simultaneous_copies_all_get_success_and_have_one_effect(world):
+def test_simultaneous_copies_all_get_success_and_have_one_effect(world):
     subscription = world.approved()
     content = world.gateway.charge(key_of(subscription))
 
@@ -95,7 +95,7 @@ def test_m1_simultaneous_copies_all_get_success_and_have_one_effect(world):
 
 
 @pytest.mark.parametrize("trial_days", [0, 7])
-def test_m2_every_order_of_callbacks_ends_in_the_same_state(world, trial_days):
+def test_every_order_of_callbacks_ends_in_the_same_state(world, trial_days):
     plan, gateway, outcomes = world.plan(trial_days=trial_days), world.gateway, []
     for order in permutations(range(4)):
         subscription = world.link(plan)
@@ -111,7 +111,7 @@ def test_m2_every_order_of_callbacks_ends_in_the_same_state(world, trial_days):
     assert set(outcomes) == {("cancelled", paid_through, None, "29.99")}
 
 
-def test_m2_late_failure_does_not_undo_a_success_or_close_a_later_attempt(world):
+def test_late_failure_does_not_undo_a_success_or_close_a_later_attempt(world):
     subscription = world.approved()
     world.run("bill")
     (late_failure,) = world.land({key_of(subscription): "insufficient balance"})
@@ -128,7 +128,7 @@ def test_m2_late_failure_does_not_undo_a_success_or_close_a_later_attempt(world)
     assert (world.status(subscription), world.read(subscription)["failure"]) == ("active", None)
 
 
-def test_m4_callback_that_beats_the_create_reply_is_applied_later(world):
+def test_callback_that_beats_the_create_reply_is_applied_later(world):
     def approve_before_replying(request, answer):
         reply = answer(request)
         world.deliver(world.gateway.approve(reply[1]["data"]["subscriptionId"]))

@@ -9,7 +9,7 @@ from tests.merchant.stories import DRY, access, past_due
 from tests.merchant.world import key_of, on_both_databases
 
 
-def test_m7_the_31st_comes_back_after_february(world):
+def test_the_31st_comes_back_after_february(world):
     world.go_to("2027-01-31")
     subscription = world.active()
     for day in ("2027-02-28", "2027-03-31", "2027-04-30"):

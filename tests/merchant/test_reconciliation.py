@@ -26,7 +26,7 @@ def test_polling_alone_finds_approval_payment_and_revocation(world):
 
 
 @pytest.mark.parametrize("callback_first", [True, False])
-def test_m5_callback_and_poll_make_one_payment(world, callback_first):
+def test_callback_and_poll_make_one_payment(world, callback_first):
     subscription = world.approved()
     world.run("bill")
     # A fee bump gave the row another hash than the callback's.

@@ -73,7 +73,7 @@ def test_database_from_a_newer_release_is_refused(world):
         Database.open(world.context.settings.merchant_database_url)
 
 
-def test_m8_writers_that_read_first_wait_their_turn(world):
+def test_writers_that_read_first_wait_their_turn(world):
     id = world.post("/products", name="0")["id"]
 
     def count_up(_):

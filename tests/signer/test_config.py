@@ -70,7 +70,7 @@ def test_paths_are_relative_to_the_file_and_amounts_are_exact(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_m9_a_file_saved_on_windows_reads_like_a_clean_one(encoding):
+def test_a_file_saved_on_windows_reads_like_a_clean_one(encoding):
     clean, path = load(), Path("signer.toml")
     path.write_bytes(f"# café\n{path.read_text()}".replace("\n", "\r\n").encode(encoding))
     assert config.load(path) == clean
@@ -144,7 +144,7 @@ def test_a_networks_habits_yield_to_the_configuration():
         'EVM_PRIVATE_KEY=\'{\n  "139": "KEY"\n}\'',
     ],
 )
-def test_m9_the_vendors_env_file_works_as_it_is(line):
+def test_the_vendors_env_file_works_as_it_is(line):
     line = line.replace("EVM_PRIVATE_KEY", "NAME").replace("KEY", KEY)
     text = f"MER_API_KEY=k\nTVM_PRIVATE_KEY={{}}\n{line}\nSERVER_PORT=9980\n"
     Path(".env").write_text(text.replace("NAME", "EVM_PRIVATE_KEY"), "utf-8-sig", newline="\r\n")

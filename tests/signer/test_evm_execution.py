@@ -17,7 +17,7 @@ from tests.signer.rig import results
 from tests.tools import wait_until
 
 
-def test_s8_gas_covers_payers_who_top_up_after_the_simulation(evm):
+def test_gas_covers_payers_who_top_up_after_the_simulation(evm):
     rig = evm("guarded", payers=5)
     for payer in rig.payers.values():
         rig.billing.set_balance(payer, 0)
@@ -29,13 +29,13 @@ def test_s8_gas_covers_payers_who_top_up_after_the_simulation(evm):
     assert results(rig.final()) == [("charged", None)] * 4 + [("failed", "insufficient balance")]
 
 
-def test_s8_a_gas_floor_that_is_too_low_is_raised_before_signing(evm):
+def test_a_gas_floor_that_is_too_low_is_raised_before_signing(evm):
     rig = evm("all-or-nothing").start(base_gas=21_000, gas_per_item=10_000)
     rig.bill([1, 2, 3])
     assert results(rig.final()) == [("charged", None)] * 3
 
 
-def test_s8_a_starved_item_in_a_successful_receipt_is_our_fault(evm):
+def test_a_starved_item_in_a_successful_receipt_is_our_fault(evm):
     rig = evm()
 
     def starve_the_last(call):

@@ -19,7 +19,7 @@ from tests.signer.rig import GWEI
 from tests.tools import wait_until
 
 
-def test_s3_a_bump_raises_both_fees_and_the_original_may_still_win(evm):
+def test_a_bump_raises_both_fees_and_the_original_may_still_win(evm):
     rig = evm()
     rig.proxy.rules[SEND] = swallow
     rig.start(bump_after_seconds=0.05).bill([1])
@@ -36,7 +36,7 @@ def test_s3_a_bump_raises_both_fees_and_the_original_may_still_win(evm):
     assert rig.charged() == [1]
 
 
-def test_s4_at_the_cap_the_same_bytes_are_resent_until_fees_fall(evm):
+def test_at_the_cap_the_same_bytes_are_resent_until_fees_fall(evm):
     rig = evm()
     stop_mining(rig)
     rig.proxy.rules[SEND] = swallow
@@ -61,7 +61,7 @@ def test_s4_at_the_cap_the_same_bytes_are_resent_until_fees_fall(evm):
     wait_until(lambda: not rig.alerts())
 
 
-def test_s7_a_base_fee_of_zero_is_not_missing_and_a_low_tip_is_raised_to_the_floor(evm):
+def test_a_base_fee_of_zero_is_not_missing_and_a_low_tip_is_raised_to_the_floor(evm):
     rig = evm()
     edit_blocks(rig, baseFeePerGas="0x0")
     rig.proxy.rules["eth_maxPriorityFeePerGas"] = lambda call: call.result("0x1")
@@ -73,7 +73,7 @@ def test_s7_a_base_fee_of_zero_is_not_missing_and_a_low_tip_is_raised_to_the_flo
 
 
 @pytest.mark.parametrize("configured", [False, True], ids=["no base fee", "legacy_fees"])
-def test_s7_legacy_prices_are_used_and_bumped(evm, configured):
+def test_legacy_prices_are_used_and_bumped(evm, configured):
     rig = evm()
     if not configured:
         edit_blocks(rig, baseFeePerGas=None)
@@ -87,7 +87,7 @@ def test_s7_legacy_prices_are_used_and_bumped(evm, configured):
     assert rig.final()["state"] == "confirmed"
 
 
-def test_s7_the_tip_comes_from_the_gas_price_where_a_node_suggests_none(evm):
+def test_the_tip_comes_from_the_gas_price_where_a_node_suggests_none(evm):
     rig = evm()
     edit_blocks(rig, baseFeePerGas=hex(2 * GWEI))
     rig.proxy.rules["eth_maxPriorityFeePerGas"] = lambda call: call.error("no method", -32601)

@@ -21,7 +21,7 @@ from tests.tools import wait_until
 
 
 @pytest.mark.parametrize("indexing", [False, True])
-def test_s5_a_used_nonce_with_no_receipt_stays_pending(evm, indexing):
+def test_a_used_nonce_with_no_receipt_stays_pending(evm, indexing):
     rig = evm()
     rig.proxy.rules[RECEIPT] = (
         (lambda call: call.error("transaction indexing is in progress")) if indexing else null
@@ -36,14 +36,14 @@ def test_s5_a_used_nonce_with_no_receipt_stays_pending(evm, indexing):
     wait_until(lambda: not rig.alerts())
 
 
-def test_s5_a_node_that_withholds_receipts_is_left_for_another(evm):
+def test_a_node_that_withholds_receipts_is_left_for_another(evm):
     rig = evm()
     rig.proxy.rules[RECEIPT] = null
     rig.start(rpc_urls=[rig.proxy.url, rig.new_proxy().url]).bill([1])
     assert rig.final()["state"] == "confirmed"
 
 
-def test_s5_a_reorg_resets_the_count_of_confirmations(evm):
+def test_a_reorg_resets_the_count_of_confirmations(evm):
     rig = evm().start(confirmations=3)
     stop_mining(rig)
     tx_hash = rig.bill([1])["txHash"]
@@ -63,7 +63,7 @@ def test_s5_a_reorg_resets_the_count_of_confirmations(evm):
 
 
 @pytest.mark.parametrize("block_too", [False, True], ids=["stale receipt", "node on a fork"])
-def test_s5_a_revert_seen_only_on_a_dead_fork_is_not_final(evm, block_too):
+def test_a_revert_seen_only_on_a_dead_fork_is_not_final(evm, block_too):
     rig = evm().start(confirmations=2)
     stop_mining(rig)
     height, orphan = hex(rig.chain.height() + 1), "0x" + "0f" * 32
@@ -123,7 +123,7 @@ def test_a_foreign_transaction_that_bills_our_items_is_not_called_a_drop(evm):
     assert [item["result"] for item in final["items"]] == ["charged", "failed"]
 
 
-def test_s6_long_extra_data_is_no_obstacle(evm):
+def test_long_extra_data_is_no_obstacle(evm):
     rig = evm()
     edit_blocks(rig, extraData="0x" + "d8" * 400)
     rig.start().bill([1])

@@ -35,7 +35,7 @@ def test_nonces_are_pipelined_and_outrank_a_node_that_lags(evm):
     assert [rig.final(f"r{number}")["state"] for number in (1, 2, 3)] == ["confirmed"] * 3
 
 
-def test_s1_nonce_too_low_on_a_resend_does_not_move_the_work(evm):
+def test_nonce_too_low_on_a_resend_does_not_move_the_work(evm):
     rig = evm()
     rig.proxy.rules[COUNT] = lambda call: call.result("0x0")
     rig.start().bill([1])
@@ -47,7 +47,7 @@ def test_s1_nonce_too_low_on_a_resend_does_not_move_the_work(evm):
     assert (final["state"], len(final["hashes"]), rig.charged()) == ("confirmed", 1, [1])
 
 
-def test_s1_a_used_nonce_from_a_lagging_node_is_dropped_only_on_proof(evm):
+def test_a_used_nonce_from_a_lagging_node_is_dropped_only_on_proof(evm):
     rig = evm()
     foreign = send_with_our_key(rig, 0)
     mine(rig, 9)
@@ -66,7 +66,7 @@ def test_s1_a_used_nonce_from_a_lagging_node_is_dropped_only_on_proof(evm):
 
 
 @pytest.mark.parametrize("answer", ["timeout", "already known", "Known transaction", "who knows"])
-def test_s2_a_send_with_an_unclear_answer_counts_as_sent(evm, answer):
+def test_a_send_with_an_unclear_answer_counts_as_sent(evm, answer):
     rig, release = evm(), threading.Event()
 
     def rule(call):
@@ -82,7 +82,7 @@ def test_s2_a_send_with_an_unclear_answer_counts_as_sent(evm, answer):
     assert (final["state"], final["error"], rig.charged()) == ("confirmed", None, [1])
 
 
-def test_s4_an_evicted_transaction_is_sent_again(evm):
+def test_an_evicted_transaction_is_sent_again(evm):
     rig = evm().start()
     stop_mining(rig)
     tx_hash = rig.bill([1])["txHash"]
@@ -92,7 +92,7 @@ def test_s4_an_evicted_transaction_is_sent_again(evm):
     assert (rig.final()["state"], rig.final()["hashes"]) == ("confirmed", [tx_hash])
 
 
-def test_s4_a_nonce_that_another_sender_left_unused_is_filled(evm):
+def test_a_nonce_that_another_sender_left_unused_is_filled(evm):
     rig = evm().start(bump_after_seconds=0.05)
     rig.proxy.rules[COUNT] = lambda call: call.result("0x1")  # as on a fork that then dies
     rig.bill([1])
@@ -104,7 +104,7 @@ def test_s4_a_nonce_that_another_sender_left_unused_is_filled(evm):
     assert {fields(raw)["nonce"] for raw in rig.sent() if not fields(raw)["data"]} == {0}
 
 
-def test_s4_an_abandoned_batch_gives_its_nonce_to_a_no_op_and_the_key_signs_nothing_else(evm):
+def test_an_abandoned_batch_gives_its_nonce_to_a_no_op_and_the_key_signs_nothing_else(evm):
     rig = evm()
 
     def refuse_the_first_batch(call):

@@ -72,7 +72,7 @@ FEES = st.integers(0, 10**12)
 
 
 @given(FEES, FEES, FEES, FEES, FEES)
-def test_s3_a_bump_is_a_tenth_more_in_both_fields_and_within_the_cap(tip, base, going, extra, cap):
+def test_a_bump_is_a_tenth_more_in_both_fields_and_within_the_cap(tip, base, going, extra, cap):
     old = Price(tip + base, tip)
     new = bumped(old, Price(going + extra, going), cap)
     if new is None:

@@ -110,7 +110,7 @@ def test_only_a_solid_block_makes_a_batch_final(tron):
 
 
 @pytest.mark.parametrize("estimate", ["off", "missing", 10, 900_000])
-def test_s9_the_fee_limit_comes_from_the_energy_needed_and_the_live_price(tron, estimate):
+def test_the_fee_limit_comes_from_the_energy_needed_and_the_live_price(tron, estimate):
     def dearer(call):
         listed = call.forward()["chainParameter"]
         others = [each for each in listed if each["key"] != "getEnergyFee"]
@@ -127,7 +127,7 @@ def test_s9_the_fee_limit_comes_from_the_energy_needed_and_the_live_price(tron, 
     assert raw_data(rig.sent()[0]).fee_limit == math.ceil(energy * 13 / 10) * 420
 
 
-def test_s9_a_fee_limit_over_the_cap_shrinks_the_batch_or_stops_it(tron):
+def test_a_fee_limit_over_the_cap_shrinks_the_batch_or_stops_it(tron):
     rig = tron(payers=8).start(max_fee_limit=12)
     reply = rig.post(range(1, 9))
     assert (reply.status_code, reply.json()["data"]) == (413, {"batchSize": 4})
@@ -135,7 +135,7 @@ def test_s9_a_fee_limit_over_the_cap_shrinks_the_batch_or_stops_it(tron):
     assert rig.sent() == []
 
 
-def test_s9_out_of_time_is_our_fault_and_halves_later_batches(tron):
+def test_out_of_time_is_our_fault_and_halves_later_batches(tron):
     rig = tron(payers=4).start()
     rig.chain.node.time_out_next()
     rig.bill([1, 2, 3, 4])
@@ -152,7 +152,7 @@ def test_s9_out_of_time_is_our_fault_and_halves_later_batches(tron):
     assert (rig.final("c")["state"], rig.charged()) == ("confirmed", [1, 2])
 
 
-def test_s9_a_simulation_that_times_out_halves_the_batch_for_free(tron):
+def test_a_simulation_that_times_out_halves_the_batch_for_free(tron):
     rig = tron()
     message = b"class org.tron.core.vm.program.Program$OutOfTimeException : CPU timeout".hex()
     rig.proxy.rules[SIMULATE] = lambda call: {"result": {"code": "OTHER_ERROR", "message": message}}
@@ -160,7 +160,7 @@ def test_s9_a_simulation_that_times_out_halves_the_batch_for_free(tron):
     assert rig.refusal([1], "b")["msg"] == "busy"
 
 
-def test_s9_out_of_energy_is_our_fault(tron):
+def test_out_of_energy_is_our_fault(tron):
     rig = tron()
     rig.proxy.rules[SIMULATE] = lambda call: call.forward() | {"energy_used": 1000}
     rig.start().bill([1])
@@ -177,7 +177,7 @@ def test_staked_energy_counts_as_funds(tron):
     assert rig.bill([1])["txHash"]
 
 
-def test_s10_a_duplicate_after_a_bad_signature_proves_nothing(tron, tron_clock):
+def test_a_duplicate_after_a_bad_signature_proves_nothing(tron, tron_clock):
     rig = tron()
     rig.chain.node.caches_ids = True
     rig.start(permission_id=5, max_rebuilds=0).bill([1])
@@ -190,7 +190,7 @@ def test_s10_a_duplicate_after_a_bad_signature_proves_nothing(tron, tron_clock):
     assert (final["state"], "SIGERROR" in final["error"]) == ("dropped", True)
 
 
-def test_s11_a_lost_transaction_is_rebuilt_only_after_solid_time_passes_its_expiry(
+def test_a_lost_transaction_is_rebuilt_only_after_solid_time_passes_its_expiry(
     tron, tron_clock
 ):
     rig = tron()
@@ -220,7 +220,7 @@ def header_only(call):
 @pytest.mark.parametrize(
     "blocks", [None, lambda call: {}, header_only], ids=["no history", "lagging", "pruned"]
 )
-def test_s11_empty_look_ups_never_rebuild_a_transaction_that_was_mined(tron, tron_clock, blocks):
+def test_empty_look_ups_never_rebuild_a_transaction_that_was_mined(tron, tron_clock, blocks):
     rig = tron()
     for name in [SOLID_INFO, "wallet/gettransactioninfobyid"]:
         rig.proxy.rules[name] = lambda call: {}
@@ -262,7 +262,7 @@ def test_a_batch_abandoned_while_it_is_being_rebuilt_is_not_sent_again(tron, tro
 
 
 @pytest.mark.parametrize("offset", [-7200, 2 * 86400])
-def test_s12_expiry_follows_the_chains_clock_and_the_reference_is_solid(tron, tron_clock, offset):
+def test_expiry_follows_the_chains_clock_and_the_reference_is_solid(tron, tron_clock, offset):
     tron_clock.seconds += offset
     rig = tron().start()
     node = rig.chain.node
@@ -284,7 +284,7 @@ THROTTLES = {
 
 
 @pytest.mark.parametrize("throttle", THROTTLES)
-def test_s13_throttling_is_never_read_as_not_found(tron, tron_clock, throttle):
+def test_throttling_is_never_read_as_not_found(tron, tron_clock, throttle):
     rig = tron()
     rig.proxy.rules = {SEND: accept, SOLID_INFO: lambda call: THROTTLES[throttle]}
     rig.start(max_rebuilds=0).bill([1])
@@ -295,7 +295,7 @@ def test_s13_throttling_is_never_read_as_not_found(tron, tron_clock, throttle):
     assert not rig.proxy.seen(SOLID_HEAD)[1:]
 
 
-def test_s13_a_url_that_asks_for_a_pause_gets_it(tron):
+def test_a_url_that_asks_for_a_pause_gets_it(tron):
     rig = tron()
     rig.proxy.rules["*"] = lambda call: Http(429, "{}", {"Retry-After": "60"})
     rig.start().alert("node_down")
@@ -317,7 +317,7 @@ def test_an_api_key_goes_to_its_own_url_and_a_path_is_kept(tron):
     assert all(call.path.startswith("/v1/tron/wallet") for call in keyed.calls)
 
 
-def test_s14_a_bandwidth_error_in_hex_says_which_address_to_fund(tron):
+def test_a_bandwidth_error_in_hex_says_which_address_to_fund(tron):
     rig = tron()
     message = b"Account resource insufficient error.".hex()
     rig.proxy.rules[SEND] = lambda call: {"code": "BANDWITH_ERROR", "message": message}
