@@ -5,18 +5,16 @@ from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 from merchant import views
-from merchant.accounting import refunds, search, signer_fees
+from merchant.accounting import payment_details, refunds, search, signer_fees
 from merchant.inputs import MoneyFilters
 from merchant.rules import timeline
-from merchant.rules.calendar import Period, iso
+from merchant.rules.calendar import iso
 from merchant.rules.money import from_units
 from merchant.rules.records import (
     Batch,
     Customer,
     Family,
     GatewayId,
-    Grant,
-    Intent,
     Payment,
     Plan,
     Refund,
@@ -45,7 +43,7 @@ class Reader:
         if (plan_ids := search.plans_chosen(tx, filters)) is not None:
             where.append(columns.plan_id.in_(plan_ids))
         for chunk in self._by_id(Subscription, where):
-            customers = _customers(tx, chunk)
+            customers = payment_details.customers_of(tx, chunk)
             for account in accounts.load(tx, chunk, self._now):
                 timeline.advance(account)
                 plan, shown = account.plan, views.subscription(account).model_dump(mode="json")
@@ -66,9 +64,11 @@ class Reader:
     def payments(self) -> Iterator[Row]:
         tx = self._tx
         for chunk, customers in self._by_time(Payment):
-            periods, fees = _periods(tx, chunk), signer_fees.of_payments(tx, chunk)
+            not_voided = [each for each in chunk if each.voided_at is None]
+            periods = payment_details.periods_bought(tx, not_voided)
+            fees = signer_fees.of_payments(tx, chunk)
             sent_back = refunds.of_payments(tx, [each.id for each in chunk if each.amount_refunded])
-            wallets = search.wallets(tx, chunk)
+            wallets = payment_details.wallets(tx, chunk)
             for payment in chunk:
                 plan, customer = self._plans[payment.plan_id], customers[payment.subscription_id]
                 start, end = periods.get(payment.id, (None, None))
@@ -90,7 +90,7 @@ class Reader:
     def refunds(self) -> Iterator[Row]:
         for chunk, customers in self._by_time(Refund):
             payments = self._tx.find_in(Payment, "id", {each.payment_id for each in chunk})
-            wallets = search.wallets(self._tx, payments)
+            wallets = payment_details.wallets(self._tx, payments)
             receipts = {each.id: each.receipt_number for each in payments}
             for refund in chunk:
                 plan, customer = self._plans[refund.plan_id], customers[refund.subscription_id]
@@ -125,8 +125,7 @@ class Reader:
     def _by_time(self, kind: type[Money]) -> Iterator[tuple[list[Money], dict[str, Customer]]]:
         rows = search.walk(self._tx, kind, self._filters, self._size)
         while chunk := list(islice(rows, self._size)):
-            owners = self._tx.find_in(Subscription, "id", {each.subscription_id for each in chunk})
-            yield chunk, _customers(self._tx, owners)
+            yield chunk, payment_details.payers(self._tx, chunk)
 
     def _by_id(self, kind: type[Other], where: list[Condition]) -> Iterator[list[Other]]:
         table = tables.TABLE_OF[kind]
@@ -180,29 +179,6 @@ EXPORTS = {
     "refunds": Export(Reader.refunds, _REFUNDS.split()),
     "fees": Export(Reader.fees, _FEES.split()),
 }
-
-
-def _customers(tx: Transaction, subscriptions: list[Subscription]) -> dict[str, Customer]:
-    """By the ID of their subscription."""
-    found = tx.find_in(Customer, "id", {each.customer_id for each in subscriptions})
-    by_id = {customer.id: customer for customer in found}
-    return {each.id: by_id[each.customer_id] for each in subscriptions}
-
-
-def _periods(tx: Transaction, payments: list[Payment]) -> dict[str, Period]:
-    """What each paid for. One on a plan that was not being billed has a grant, and no intent."""
-    standing = [each for each in payments if each.voided_at is None]
-    paid = {each.intent_id: each.id for each in standing if each.intent_id}
-    periods = {
-        paid[intent.id]: Period(intent.period_start, intent.period_end)
-        for intent in tx.find_in(Intent, "id", paid)
-        if intent.period_start is not None
-    }
-    rest = {each.id: each.subscription_id for each in standing if each.id not in periods}
-    for grant in tx.find_in(Grant, "subscription_id", set(rest.values())):
-        if grant.payment_id in rest and grant.until != grant.start:
-            periods[grant.payment_id] = Period(grant.start, grant.end)
-    return periods
 
 
 def _fee(fee: signer_fees.Fee | None) -> Row:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import sqlalchemy as sa
 
 from merchant.inputs import MoneyFilters, PaymentFilters
-from merchant.rules.records import Authorization, Payment, Plan, Refund
+from merchant.rules.records import Payment, Plan, Refund
 from merchant.storage import queries, tables
 from merchant.storage.transaction import Condition, Transaction
 
@@ -88,13 +88,6 @@ def walk(
 
     streams = (along(where, start) for where in ranges)
     return heapq.merge(*streams, key=attrgetter("created_at", "id"), reverse=newest_first)
-
-
-def wallets(tx: Transaction, payments: list[Payment]) -> dict[str, str | None]:
-    """The wallet that made each payment, which the subscription may since have left."""
-    links = tx.find_in(Authorization, "id", {each.authorization_id for each in payments})
-    by_link = {link.id: link.wallet for link in links}
-    return {each.id: by_link[each.authorization_id] for each in payments}
 
 
 def within(time: sa.ColumnElement[Any], filters: MoneyFilters) -> list[Condition]:

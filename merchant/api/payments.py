@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from merchant import inputs, pricing, views
-from merchant.accounting import search
+from merchant.accounting import payment_details, search
 from merchant.api.routing import Call, Router
 from merchant.reader import verdicts
 from merchant.receipts.links import receipt_url
@@ -60,7 +60,7 @@ def void_payment(call: Call, id: str, body: inputs.Nothing) -> Payment:
 def _show_payments(call: Call, payments: list[records.Payment]) -> list[Payment]:
     plans = plans_of(call, {payment.plan_id for payment in payments})
     payers = payers_of(call, {payment.subscription_id for payment in payments})
-    wallets = search.wallets(call.tx, payments)
+    wallets = payment_details.wallets(call.tx, payments)
     return [
         views.payment(
             it,

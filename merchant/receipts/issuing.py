@@ -5,22 +5,13 @@ cannot use one up. Receipts are issued after the payment is booked, not with it:
 transaction that books money would have to wait for the same lock.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import sqlalchemy as sa
 
 from merchant import wording
-from merchant.rules.calendar import Period
-from merchant.rules.records import (
-    Authorization,
-    Customer,
-    Grant,
-    Intent,
-    Payment,
-    Plan,
-    Product,
-    Subscription,
-)
+from merchant.accounting import payment_details
+from merchant.rules.records import Payment, Plan, Product
 from merchant.settings import Settings
 from merchant.storage import chains, controls
 from merchant.storage.records import Receipt, SellerDetails
@@ -88,36 +79,15 @@ def issue_some(tx: Transaction, seller: SellerDetails | None, now: int) -> int:
     return len(due)
 
 
-def periods_bought(tx: Transaction, paid: Sequence[Payment]) -> Mapping[str, Period]:
-    """By payment. One that bought nothing, such as a short one, is left out."""
-    found = tx.find_in(Intent, "id", [each.intent_id for each in paid if each.intent_id])
-    intents = {intent.id: intent for intent in found}
-    # Money on a plan that the subscription had left has a grant, and no intent.
-    others = {each.subscription_id for each in paid if not each.intent_id}
-    periods = {
-        grant.payment_id: Period(grant.start, grant.end)
-        for grant in tx.find_in(Grant, "subscription_id", others)
-        if grant.payment_id and grant.until != grant.start
-    }
-    for payment in paid:
-        if (intent := intents.get(payment.intent_id or "")) and intent.period_start is not None:
-            periods[payment.id] = Period(intent.period_start, intent.period_end)
-    return periods
-
-
 def _receipts(
     tx: Transaction, paid: Sequence[Payment], seller: SellerDetails | None, now: int
 ) -> list[Receipt]:
-    subscriptions = tx.find_in(Subscription, "id", {each.subscription_id for each in paid})
-    found = tx.find_in(Customer, "id", {each.customer_id for each in subscriptions})
-    customers = {customer.id: customer for customer in found}
-    buyers = {each.id: customers[each.customer_id] for each in subscriptions}
-    links = tx.find_in(Authorization, "id", {each.authorization_id for each in paid})
-    wallets = {link.id: link.wallet for link in links}
+    buyers, wallets = payment_details.payers(tx, paid), payment_details.wallets(tx, paid)
     plans = {plan.id: plan for plan in tx.find_in(Plan, "id", {each.plan_id for each in paid})}
     sold = tx.find_in(Product, "id", {each.product_id for each in plans.values()} - {None})
     products = {product.id: product.name for product in sold}
-    periods, networks = periods_bought(tx, paid), first_networks(tx) | chains.names(tx)
+    periods = payment_details.periods_bought(tx, paid)
+    networks = first_networks(tx) | chains.names(tx)
 
     def receipt(payment: Payment) -> Receipt:
         plan, buyer = plans[payment.plan_id], buyers[payment.subscription_id]
@@ -137,7 +107,7 @@ def _receipts(
             decimals=plan.decimals,
             currency=plan.currency,
             network=networks.get(str(int(plan.chain_id)), unnamed),
-            wallet=wallets[payment.authorization_id],
+            wallet=wallets[payment.id],
             tx_hash=wording.shown_hash(payment.tx_hash, plan),
             paid_at=payment.created_at,
             issued_at=now,

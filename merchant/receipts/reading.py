@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from merchant import wording
-from merchant.accounting import refunds
+from merchant.accounting import payment_details, refunds
 from merchant.receipts import issuing
 from merchant.rules.records import Payment, Plan
 from merchant.storage.records import Receipt, SellerDetails
@@ -65,7 +65,7 @@ def _corrections(tx: Transaction, receipt: Receipt, payment: Payment, plan: Plan
         yield f"The amount was corrected: {wording.money(payment.amount, plan)} was paid."
     if (tx_hash := wording.shown_hash(payment.tx_hash, plan)) != receipt.tx_hash:
         yield f"The transaction was confirmed as {tx_hash}."
-    period = issuing.periods_bought(tx, [payment]).get(payment.id)
+    period = payment_details.periods_bought(tx, [payment]).get(payment.id)
     if period and period != (receipt.period_start, receipt.period_end):
         yield f"The payment was accepted for this period: {_period(*period)}."
     elif not period and receipt.period_start is not None:
