@@ -77,7 +77,7 @@ def revoked_url(settings: Settings, authorization_id: str, now: int) -> str:
 def read_token(settings: Settings, page: str, token: str, now: int) -> str:
     """The ID in the token of a link to `page`."""
     payload, _, signature = token.rpartition(".")
-    if not same_secret(signature, _signature(settings, page, payload)):
+    if not same_secret(signature, sign(settings.merchant_secret_key, page, payload)):
         raise BadLink
     id, _, expires_at = payload.rpartition(".")
     if int(expires_at) <= now:
@@ -92,16 +92,16 @@ def signed_link(settings: Settings, page: str, id: str, expires_at: int) -> Link
 
 def signed_token(settings: Settings, page: str, id: str, expires_at: int) -> str:
     payload = f"{id}.{expires_at}"
-    return f"{payload}.{_signature(settings, page, payload)}"
+    return f"{payload}.{sign(settings.merchant_secret_key, page, payload)}"
+
+
+def sign(secret: str, page: str, payload: str) -> str:
+    # Hex has one spelling per value, so that every change to a link invalidates it.
+    key = derive_key(secret, f"{page} links")
+    return hmac.digest(key, payload.encode(errors="replace"), "sha256")[:20].hex()
 
 
 def _subject(given: Pass) -> str:
     """A bare ID stands for version 0, which is how links were first written."""
     encoded = base64.urlsafe_b64encode((given.return_url or "").encode()).decode().rstrip("=")
     return f"{given.id}~{given.link_version or ''}~{encoded}".rstrip("~")
-
-
-def _signature(settings: Settings, page: str, payload: str) -> str:
-    # Hex has one spelling per value, so that every change to a link invalidates it.
-    key = derive_key(settings.merchant_secret_key, f"{page} links")
-    return hmac.digest(key, payload.encode(errors="replace"), "sha256")[:20].hex()

@@ -6,8 +6,6 @@ from merchant.resources import Delivery, Event, List, WebhookEndpoint, WebhookEn
 from merchant.staff import endpoints
 from merchant.storage import records
 
-MAX_ENDPOINTS = endpoints.MAX_ENDPOINTS
-
 route = Router("Events")
 
 

@@ -12,9 +12,8 @@ from merchant.jobs.turn import Turn
 from merchant.rules.alerts import AlertKind
 from merchant.rules.facts import Chargeable
 from merchant.rules.records import Authorization, GatewayId
-from merchant.storage import controls, queries
+from merchant.storage import alerts, controls, queries
 from merchant.storage.queries import Due
-from merchant.storage.tables import alerts
 
 LOOKED_AT_AGAIN = 500
 
@@ -47,8 +46,7 @@ def _due(context: Context) -> dict[str, Due]:
 
 def _had_unreadable_rows(context: Context) -> bool:
     with context.database.read() as tx:
-        named = alerts.c.kind == AlertKind.ROWS_UNREADABLE, alerts.c.subject == "chargeable"
-        return tx.count(alerts, *named) > 0
+        return alerts.is_open(tx, AlertKind.ROWS_UNREADABLE, "chargeable")
 
 
 def _choose(

@@ -13,7 +13,7 @@ from merchant.jobs import set_aside
 from merchant.jobs.turn import Turn
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import HOUR
-from merchant.storage import alerts, controls, inbox
+from merchant.storage import alerts, controls, inbox, timers
 from merchant.storage.outages import is_outage
 from merchant.storage.records import Delivery, Endpoint, Event
 from merchant.storage.tables import deliveries, endpoints
@@ -83,9 +83,7 @@ class Courier:
 
 
 def _is_free() -> Condition:
-    """A lease that ends further off than any can was set by a clock that was ahead."""
-    now, until = time.time(), endpoints.c.busy_until
-    return (until < now) | (until > now + 2 * LEASE_SECONDS)
+    return timers.is_free(endpoints.c.busy_until, LEASE_SECONDS)
 
 
 def _drain(context: Context, turn: Turn, endpoint_id: str) -> None:

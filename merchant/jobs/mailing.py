@@ -15,7 +15,7 @@ from merchant.mail import composing, smtp
 from merchant.mail.rendering import Renderer
 from merchant.rules.alerts import Alert, AlertKind
 from merchant.rules.calendar import DAY, HOUR
-from merchant.storage import alerts, mail
+from merchant.storage import alerts, mail, timers
 from merchant.storage.outages import is_outage
 from merchant.storage.records import Message
 from merchant.storage.tables import messages
@@ -158,9 +158,7 @@ def _note_start(context: Context) -> None:
 
 
 def _is_free() -> Condition:
-    """A lease that ends further off than any can was set by a clock that was ahead."""
-    now, until = time.time(), messages.c.busy_until
-    return (until < now) | (until > now + 2 * LEASE_SECONDS)
+    return timers.is_free(messages.c.busy_until, LEASE_SECONDS)
 
 
 def _due(context: Context, now: int) -> list[str]:

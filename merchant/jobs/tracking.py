@@ -18,6 +18,7 @@ from merchant.rules.records import Attempt, AttemptStatus, Batch, BatchStatus, F
 from merchant.signer_client import SignerError
 from merchant.storage import accounts, activity, alerts, queries, tables
 from merchant.storage.transaction import Transaction
+from paycycle.wording import counted
 
 ALERT_AFTER = HOUR
 MAX_CHECK_SECONDS = 30
@@ -158,7 +159,8 @@ def _apply(
             if attempt.fault is Fault.OURS:
                 ours.append(attempt.reason or "no reason given")
     if ours:
-        message = f"{_charges(len(ours))} failed through no known fault of the customer: {ours[0]}"
+        failed = counted(len(ours), "charge")
+        message = f"{failed} failed through no known fault of the customer: {ours[0]}"
         _alert(tx, AlertKind.CHARGE_FAILED, f"chain {batch.chain_id}", message, now)
 
 
@@ -177,7 +179,7 @@ def _schedule(
         return
     age = time.time() - batch.sent_at
     batch.check_at = time.time() + min(max(age / 4, 0.5), check_within)
-    held = f"holding {_charges(waiting)} on chain {batch.chain_id}"
+    held = f"holding {counted(waiting, 'charge')} on chain {batch.chain_id}"
     if report and (report.state == "unknown" or (report.state == "confirmed" and report.error)):
         _alert(tx, AlertKind.OUTCOME_UNKNOWN, batch.id, f"{held}: {report.error}", now)
     elif report and report.state == "pending" and report.mined:
@@ -186,10 +188,6 @@ def _schedule(
         whose = "signer" if batch.status in _ASK_SIGNER else "gateway"
         message = f"{held}: after an hour the {whose} has reported no outcome"
         _alert(tx, AlertKind.OUTCOME_UNKNOWN, batch.id, message, now)
-
-
-def _charges(count: int) -> str:
-    return "1 charge" if count == 1 else f"{count} charges"
 
 
 def _alert(tx: Transaction, kind: AlertKind, subject: str, message: str, now: int) -> None:

@@ -7,8 +7,8 @@ from merchant.rules import evidence
 from merchant.rules.alerts import AlertKind
 from merchant.rules.calendar import iso
 from merchant.rules.facts import Chargeable
+from merchant.storage import alerts
 from merchant.storage.queries import Due
-from merchant.storage.tables import alerts
 
 # How long the chargeable list may take to show a subscription that has fallen due.
 LIST_LAG_SECONDS = 600
@@ -40,8 +40,7 @@ def absence(context: Context, ours: Due, now: int) -> str | None:
 
 def is_reported(context: Context) -> bool:
     with context.database.read() as tx:
-        named = alerts.c.kind == AlertKind.NOT_BILLED, alerts.c.subject == SUBJECT
-        return tx.count(alerts, *named) > 0
+        return alerts.is_open(tx, AlertKind.NOT_BILLED, SUBJECT)
 
 
 def report(context: Context, reasons: Mapping[str, str]) -> None:

@@ -13,9 +13,10 @@ from merchant import views
 from merchant.context import Context
 from merchant.reader.access import Tokens
 from merchant.reader_client import ChainTransaction, ReaderClient
-from merchant.rules import money, transfers
+from merchant.rules import transfers
 from merchant.rules.attempts import CALLBACK_WINDOW
 from merchant.rules.calendar import DAY
+from merchant.rules.money import with_currency
 from merchant.rules.records import (
     Attempt,
     AttemptStatus,
@@ -114,7 +115,7 @@ class Examiner:
         if not re.fullmatch(r"[0-9a-f]{64}", payment.tx_hash):
             return Result.UNKNOWN, "the gateway named no transaction"
         found = self.look_up(int(plan.chain_id), payment.tx_hash)
-        said = f"the gateway reported {shown_amount(payment.amount, plan)}"
+        said = f"the gateway reported {with_currency(payment.amount, plan)}"
         if found.state == "not_found":
             return self._judge_missing(payment, plan, said)
         if found.state == "mined":
@@ -131,7 +132,7 @@ class Examiner:
         if payment.id in matched:
             return Result.AGREES, ""
         total = transfers.moved(found.transfers, claim.wallet, token)
-        shown = shown_amount(total, plan) if total else f"no {plan.currency}"
+        shown = with_currency(total, plan) if total else f"no {plan.currency}"
         others = sum(each.wallet == claim.wallet for each in claims.values()) > 1
         return Result.CONTRADICTED, (
             f"{said}, but the transaction moved {shown} from that wallet"
@@ -201,7 +202,7 @@ class Examiner:
             total = transfers.moved(found.transfers, wallet, token)
             price = min(plan.amount for plan in plans.values())
             if rest := transfers.unreported(total, [amount for amount, _ in reported], price):
-                verdicts.append(self._unreported(batch, first, shown_amount(rest, plans[first.id])))
+                verdicts.append(self._unreported(batch, first, with_currency(rest, plans[first.id])))
         return verdicts
 
     def _unreported(self, batch: Batch, attempt: Attempt, amount: str) -> tuple[Result, str, str]:
@@ -270,7 +271,3 @@ def _payments_in(tx: Transaction, tx_hash: str) -> list[Payment]:
 def _links(tx: Transaction, records: Sequence[Attempt | Payment]) -> dict[str, Authorization]:
     ids = {each.authorization_id for each in records}
     return {link.id: link for link in tx.find_in(Authorization, "id", ids)}
-
-
-def shown_amount(units: int, plan: Plan) -> str:
-    return f"{money.from_units(units, plan.decimals)} {plan.currency}"

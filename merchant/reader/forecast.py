@@ -7,6 +7,7 @@ from merchant.rules import fees, funds
 from merchant.rules.calendar import DAY
 from merchant.rules.records import Plan
 from merchant.storage import controls, tables, tallies
+from merchant.storage.readings import NOT_CANCELLED_FIRST
 from merchant.storage.transaction import Transaction
 
 DAYS = funds.HORIZON // DAY
@@ -46,10 +47,9 @@ def _charges_by_day(tx: Transaction, now: int) -> dict[int, list[int]]:
     """By chain. What is overdue counts for today, and a plan of a few days counts each time."""
     ours = tables.subscriptions.c
     spans = tallies.spans(ours.bill_at, [0, *(now + (day + 1) * DAY for day in range(DAYS))])
-    not_cancelled_first = ours.cancel_at.is_(None) | (ours.cancel_at > ours.bill_at)
     plans = {plan.id: plan for plan in tx.find(Plan)}
     charges: dict[int, list[int]] = {}
-    for plan_id, first, count in tallies.counts(tx, ours.plan_id, spans, not_cancelled_first):
+    for plan_id, first, count in tallies.counts(tx, ours.plan_id, spans, NOT_CANCELLED_FIRST):
         plan = plans[plan_id]
         days = charges.setdefault(int(plan.chain_id), [0] * DAYS)
         for day in range(first, DAYS, plan.interval_count if plan.interval_unit == "day" else DAYS):

@@ -9,10 +9,10 @@ from merchant.reader.evidence import (
     Examiner,
     Finding,
     Result,
-    shown_amount,
 )
 from merchant.rules import refunds
 from merchant.rules.alerts import AlertKind
+from merchant.rules.money import with_currency
 from merchant.rules.records import Authorization, ChainCheck, Payment, Plan, Refund, Subscription
 from merchant.rules.transfers import address
 from merchant.storage import alerts
@@ -51,7 +51,7 @@ def _judge(context: Context, examiner: Examiner, refund: Refund, plan: Plan) -> 
     assert refund.tx_hash, "only a refund with a hash is checked"
     chain_id, token = int(plan.chain_id), examiner.token(plan)
     found = examiner.look_up(chain_id, refund.tx_hash)
-    said = f"a refund of {shown_amount(refund.amount, plan)} was recorded"
+    said = f"a refund of {with_currency(refund.amount, plan)} was recorded"
     if found.state == "not_found":
         if context.clock.now() < refund.created_at + REPORTING_SECONDS:
             return Result.TOO_EARLY, "the node has not seen its transaction yet"
@@ -83,7 +83,7 @@ def _judge(context: Context, examiner: Examiner, refund: Refund, plan: Plan) -> 
     ]
     if refund.id in refunds.borne_out(claims, received):
         return Result.AGREES, ""
-    brought = shown_amount(sum(received), plan) if received else f"no {plan.currency}"
+    brought = with_currency(sum(received), plan) if received else f"no {plan.currency}"
     return Result.CONTRADICTED, (
         f"{said}, but the transaction brought {brought} to the wallet that paid"
         + (f", for {len(claims)} refunds together" if len(claims) > 1 else "")

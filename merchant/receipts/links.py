@@ -1,10 +1,7 @@
 """A receipt's link. It shows that one receipt, does nothing else, and never expires."""
 
-import hmac
-
-from merchant.links import BadLink
+from merchant.links import BadLink, sign
 from merchant.settings import Settings
-from merchant.vault import derive_key
 from paycycle.xpay import same_secret
 
 
@@ -23,5 +20,4 @@ def payment_id_in(settings: Settings, token: str) -> str:
 
 
 def _signature(secret: str, payment_id: str) -> str:
-    key = derive_key(secret, "receipt links")
-    return hmac.digest(key, payment_id.encode(errors="replace"), "sha256")[:20].hex()
+    return sign(secret, "receipt", payment_id)

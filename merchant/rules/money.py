@@ -3,6 +3,7 @@
 import re
 
 from merchant.rules.errors import InvalidValue
+from merchant.rules.records import Plan
 
 MAX_DECIMALS = 30
 AMOUNT_PATTERN = r"^[0-9]{1,30}(\.[0-9]{1,30})?$"
@@ -24,6 +25,11 @@ def from_units(units: int, decimals: int) -> str:
     if not decimals:
         return str(whole)
     return f"{whole}.{str(rest).zfill(decimals).rstrip('0').ljust(min(2, decimals), '0')}"
+
+
+def with_currency(units: int, plan: Plan) -> str:
+    """An amount of the plan's token for a message, such as "29.99 USDT"."""
+    return f"{from_units(units, plan.decimals)} {plan.currency}"
 
 
 def rescale(units: int, decimals: int, to_decimals: int) -> int:

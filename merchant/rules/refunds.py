@@ -6,11 +6,12 @@ refunds of one payment from adding up to more than it.
 
 from collections.abc import Iterable, Sequence
 
-from merchant.rules import endings, money
+from merchant.rules import endings
 from merchant.rules.account import Account, Refunded
 from merchant.rules.alerts import AlertKind
 from merchant.rules.errors import InvalidValue, NotAllowed
 from merchant.rules.ids import new_id
+from merchant.rules.money import with_currency
 from merchant.rules.records import ChainCheck, EndReason, Payment, Plan, Refund
 
 
@@ -52,7 +53,7 @@ def record(
         message = "this transaction is already recorded as a refund of this payment"
         raise NotAllowed("refund_already_recorded", message, "tx_hash")
     if amount > (left := refundable(payment)):
-        rest = _money(left, account.plans[payment.plan_id])
+        rest = with_currency(left, account.plans[payment.plan_id])
         message = f"only {rest} of this payment is left to refund"
         message = message if left else "this payment has been refunded in full"
         raise NotAllowed("refund_exceeds_payment", message, "amount")
@@ -97,9 +98,9 @@ def check_covered(account: Account, payment: Payment) -> None:
     if payment.amount_refunded <= _received(payment):
         return
     plan = account.plans[payment.plan_id]
-    since = f"the gateway now reports that only {_money(payment.amount, plan)} was paid"
+    since = f"the gateway now reports that only {with_currency(payment.amount, plan)} was paid"
     since = "the payment has been voided" if payment.voided_at else since
-    sent = _money(payment.amount_refunded, plan)
+    sent = with_currency(payment.amount_refunded, plan)
     message = f"{sent} of payment {payment.id} was refunded, and {since}"
     account.alert(AlertKind.REFUND_MISMATCH, message, subject=payment.id)
 
@@ -130,7 +131,3 @@ def _add(account: Account, payment: Payment, amount: int) -> None:
     for grant in account.grants:
         if grant.payment_id == payment.id:
             grant.value = worth(payment, account.plans[payment.plan_id])
-
-
-def _money(units: int, plan: Plan) -> str:
-    return f"{money.from_units(units, plan.decimals)} {plan.currency}"

@@ -33,6 +33,10 @@ def solve(tx: Transaction, kind: AlertKind, subject: str) -> bool:
     return tx.execute(alerts.delete().where(*_named(kind, subject))).rowcount > 0
 
 
+def is_open(tx: Transaction, kind: AlertKind, subject: str) -> bool:
+    return tx.count(alerts, *_named(kind, subject)) > 0
+
+
 def report(
     database: Database, kind: AlertKind, subject: str, problem: str | None, now: int
 ) -> None:

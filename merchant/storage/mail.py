@@ -7,7 +7,6 @@ database never holds a link that acts for a payer.
 from collections.abc import Collection, Sequence
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 from merchant.rules.account import Account
 from merchant.rules.calendar import DAY, HOUR
@@ -58,9 +57,7 @@ def queue(tx: Transaction, found: Sequence[tuple[Account, Occasion]]) -> None:
         for account, occasion in wanted
         if (customer_id := account.subscription.customer_id) in reachable
     ]
-    if rows:
-        insert = postgresql.insert if tx.is_postgres else sqlite.insert
-        tx.execute(insert(messages).on_conflict_do_nothing(), rows)
+    tx.insert_absent(messages, rows)
 
 
 def queue_portal_link(tx: Transaction, customer: Customer, now: int) -> bool:

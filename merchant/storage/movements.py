@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-from sqlalchemy.dialects import postgresql, sqlite
-
 from merchant.rules import movements as rules
 from merchant.rules.account import Account
 from merchant.storage.tables import movements
@@ -24,7 +22,5 @@ def record(
         undone += rules.undone(earlier, account)
     if undone:
         tx.execute(movements.delete().where(movements.c.id.in_(undone)))
-    if made:
-        # A figure is never worth failing a change for.
-        insert = postgresql.insert if tx.is_postgres else sqlite.insert
-        tx.execute(insert(movements).on_conflict_do_nothing(), [each._asdict() for each in made])
+    # A repeated ID is skipped: a row for the charts must never make a payment or a cancel fail.
+    tx.insert_absent(movements, [each._asdict() for each in made])

@@ -19,7 +19,8 @@ readings, sources = tables.readings.c, tables.reading_sources.c
 
 _WITH_WALLETS = tables.subscriptions.join(tables.authorizations, links.id == ours.authorization_id)
 _IN_DUNNING = ours.status.in_([Status.PAST_DUE, Status.PENDING]) & ours.failed_at.is_not(None)
-_NOT_CANCELLED_FIRST = ours.cancel_at.is_(None) | (ours.cancel_at > ours.bill_at)
+# The next charge comes before any cancel that is scheduled.
+NOT_CANCELLED_FIRST = ours.cancel_at.is_(None) | (ours.cancel_at > ours.bill_at)
 _IS_TRUSTED = sources.agreed > sources.disagreed
 _OPEN_ATTEMPT = (attempts.subscription_id == ours.id) & attempts.closed_at.is_(None)
 
@@ -72,7 +73,7 @@ def to_read(tx: Transaction, now: int, soon_every: float, *, everyone: bool) -> 
             for lead in funds.WARNING_LEADS
         ),
     ]
-    coming = (ours.bill_at <= now + funds.HORIZON) & _NOT_CANCELLED_FIRST
+    coming = (ours.bill_at <= now + funds.HORIZON) & NOT_CANCELLED_FIRST
     groups = (
         _IN_DUNNING,
         coming if everyone else coming & sa.or_(*stale),
@@ -87,7 +88,7 @@ def owed(tx: Transaction, wallets: Iterable[str], sent_since: int) -> dict[Purse
     """What these wallets have to pay, for all their subscriptions."""
     plans = {plan.id: plan for plan in tx.find(Plan)}
     sent_at = attempts.created_at
-    will_be_charged = ours.bill_at.is_not(None) & _NOT_CANCELLED_FIRST
+    will_be_charged = ours.bill_at.is_not(None) & NOT_CANCELLED_FIRST
     query = (
         sa.select(ours.id, ours.plan_id, ours.status, ours.due_at, links.wallet, sent_at)
         .select_from(_WITH_WALLETS.outerjoin(tables.attempts, _OPEN_ATTEMPT))
@@ -107,7 +108,7 @@ def owed(tx: Transaction, wallets: Iterable[str], sent_since: int) -> dict[Purse
 
 def at_risk(now: int) -> sa.Select[str]:
     """The ID of each subscription that is due within the horizon, and reads as short."""
-    coming = (ours.bill_at <= now + funds.HORIZON) & _NOT_CANCELLED_FIRST
+    coming = (ours.bill_at <= now + funds.HORIZON) & NOT_CANCELLED_FIRST
     # As an expression, the join starts from the few who are short, not from all who are due.
     return (
         sa.select(ours.id)

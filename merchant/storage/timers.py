@@ -3,10 +3,12 @@
 import threading
 import time
 
+import sqlalchemy as sa
+
 from merchant.storage.database import Database
 from merchant.storage.records import JobRun
 from merchant.storage.tables import jobs
-from merchant.storage.transaction import Transaction
+from merchant.storage.transaction import Condition, Transaction
 
 HASTENED_SECONDS = 5
 LEASE_SECONDS = 60
@@ -36,6 +38,15 @@ def hasten(tx: Transaction, name: str) -> None:
     soon = time.time() + HASTENED_SECONDS
     later = jobs.update().where(jobs.c.id == name, jobs.c.next_run_at > soon)
     tx.execute(later.values(next_run_at=soon))
+
+
+def is_free(busy_until: sa.Column[float], lease_seconds: float) -> Condition:
+    """Matches the rows that no worker holds a lease on.
+
+    A lease that ends further off than any can was set by a clock that was ahead, and is ignored.
+    """
+    now = time.time()
+    return (busy_until < now) | (busy_until > now + 2 * lease_seconds)
 
 
 def _longest_wait(every: float) -> float:

@@ -114,9 +114,13 @@ class Transaction:
 
     def insert_if_absent(self, table: sa.Table, values: dict[str, Any]) -> bool:
         """Insert at once unless a unique key is taken. Safe against a concurrent insert."""
-        insert = postgresql.insert if self.is_postgres else sqlite.insert
-        statement = insert(table).on_conflict_do_nothing().returning(*table.primary_key)
+        statement = self._insert_or_skip(table).returning(*table.primary_key)
         return self.execute(statement, values).first() is not None
+
+    def insert_absent(self, table: sa.Table, rows: Sequence[dict[str, Any]]) -> None:
+        """Insert these rows at once, skipping each one whose unique key is taken."""
+        if rows:
+            self.execute(self._insert_or_skip(table), rows)
 
     def flush(self) -> None:
         """Write new records, and the changed columns of tracked ones, in few statements."""
@@ -139,6 +143,10 @@ class Transaction:
                 rows = list(map(_VALUES[kind], records))
                 self._insert(table, COLUMNS[kind], rows)
                 self._tracked += zip(records, rows, strict=True)
+
+    def _insert_or_skip(self, table: sa.Table) -> sa.Insert:
+        insert = postgresql.insert if self.is_postgres else sqlite.insert
+        return insert(table).on_conflict_do_nothing()
 
     def _insert(self, table: sa.Table, names: Sequence[str], rows: list[Values]) -> None:
         if self.is_postgres:

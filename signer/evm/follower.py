@@ -10,7 +10,7 @@ from signer.chain import Fill, Settle, Step
 from signer.config import EvmConfig
 from signer.evm.bidding import Bidder
 from signer.evm.node import Header, Node
-from signer.evm.nonces import MAX_AHEAD, Counts, Nonces
+from signer.evm.nonces import MAX_AHEAD, Counts, Nonces, nonce_of
 from signer.evm.outcomes import Outcomes
 from signer.evm.proofs import Finality, Spenders
 from signer.evm.reorgs import Reorgs
@@ -43,8 +43,8 @@ class Follower:
         self.bidder.keep_only({each.latest.hash for each in batches}, time.monotonic() - 60)
         self._unproven &= {each.request_id for each in batches}
         count = self.nonces.mined()
-        in_order = sorted(batches, key=_nonce)
-        used = [batch for batch in in_order if _nonce(batch) < count]
+        in_order = sorted(batches, key=nonce_of)
+        used = [batch for batch in in_order if nonce_of(batch) < count]
         self.mined = frozenset(batch.request_id for batch in used) - self._unproven
         # Look-ups come first, since broadcasts that fail get their URL paused.
         try:
@@ -59,24 +59,24 @@ class Follower:
 
     def _push(self, batches: list[Batch], count: int) -> Iterator[Step]:
         """For those of the batches whose nonce is unused."""
-        if not (waiting := [batch for batch in batches if _nonce(batch) >= count]):
+        if not (waiting := [batch for batch in batches if nonce_of(batch) >= count]):
             return
         counts, contested = self.nonces.counts(count), _contested(batches)
         reach = self.nonces.reach(counts.mined)
         for batch in waiting:
-            if _nonce(batch) >= reach:
+            if nonce_of(batch) >= reach:
                 yield self._out_of_reach(batch, counts)
-        waiting = [batch for batch in waiting if _nonce(batch) < reach]
-        held_up = waiting and _nonce(waiting[0]) > counts.mined
+        waiting = [batch for batch in waiting if nonce_of(batch) < reach]
+        held_up = waiting and nonce_of(waiting[0]) > counts.mined
         if held_up and (undone := self.reorgs.undone(counts.mined)):
             yield from undone
             return
         yield from self._fill_gap(waiting, counts)
         for batch in waiting:
             if batch.request_id not in contested:
-                pooled = None if counts.pending is None else _nonce(batch) < counts.pending
+                pooled = None if counts.pending is None else nonce_of(batch) < counts.pending
                 yield from self.bidder.push(
-                    batch, first=_nonce(batch) == counts.mined, pooled=pooled
+                    batch, first=nonce_of(batch) == counts.mined, pooled=pooled
                 )
 
     def _out_of_reach(self, batch: Batch, counts: Counts) -> Step:
@@ -88,10 +88,10 @@ class Follower:
         return Settle(batch, State.DROPPED, error=error, frees_nonce=True)
 
     def _fill_gap(self, waiting: list[Batch], counts: Counts) -> Iterator[Step]:
-        after = next((batch for batch in waiting if _nonce(batch) >= counts.pooled), None)
+        after = next((batch for batch in waiting if nonce_of(batch) >= counts.pooled), None)
         if after is None or not self._waited(after.created_at):
             return
-        gap = range(counts.pooled, _nonce(after))
+        gap = range(counts.pooled, nonce_of(after))
         # A nonce that a final batch took is never filled: what was mined there is sent again.
         if not gap or gap[0] < self.history.next_nonce(0) or gap[0] in self.history.open_nonces():
             return
@@ -112,7 +112,7 @@ class Follower:
 
     def _conclude(self, batch: Batch, head: Header) -> Iterator[Step]:
         """The batch's nonce is used. Find out by what, and whether that is final."""
-        if self._shallow_nonce is not None and _nonce(batch) > self._shallow_nonce:
+        if self._shallow_nonce is not None and nonce_of(batch) > self._shallow_nonce:
             return
         for transaction in reversed(batch.transactions):
             receipt = self.node.receipt(transaction.hash)
@@ -122,14 +122,14 @@ class Follower:
                 yield from self.outcomes.of_ours(batch, transaction, receipt)
                 return
             if not self.finality.is_deep(receipt.block.number):
-                self._shallow_nonce, self.final_height = _nonce(batch), self.finality.height
+                self._shallow_nonce, self.final_height = nonce_of(batch), self.finality.height
                 self._unproven.discard(batch.request_id)
                 return
             # Deep enough but not canonical: a receipt left over from before a reorg.
         yield from self._conclude_without_receipt(batch, head)
 
     def _conclude_without_receipt(self, batch: Batch, head: Header) -> Iterator[Step]:
-        nonce = _nonce(batch)
+        nonce = nonce_of(batch)
         signed_at = min(each.terms["block"] for each in batch.transactions)
         found = self.spenders.of(nonce, signed_at, head)
         if found and found[1].hash not in {each.hash for each in batch.transactions}:
@@ -161,8 +161,3 @@ def _contested(batches: Sequence[Batch]) -> set[str]:
         for each in batches
         if revived and not each.withdrawn and not revived.isdisjoint(each.pairs)
     }
-
-
-def _nonce(batch: Batch) -> int:
-    assert batch.nonce is not None
-    return batch.nonce

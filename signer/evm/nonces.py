@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple
 
 from signer.alerts import Kind, Trouble
+from signer.batches import Batch
 from signer.chain import NotPossible, NotYetKnown
 from signer.config import EvmConfig
 from signer.evm.node import Node
@@ -22,6 +23,12 @@ class Counts(NamedTuple):
     def pooled(self) -> int:
         """Every nonce below this is mined or in the node's pool."""
         return self.mined if self.pending is None else self.pending
+
+
+def nonce_of(batch: Batch) -> int:
+    """The nonce of an EVM batch that has been signed."""
+    assert batch.nonce is not None
+    return batch.nonce
 
 
 class Nonces:

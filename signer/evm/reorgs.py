@@ -6,6 +6,7 @@ from signer.alerts import Kind, Trouble
 from signer.batches import Batch, State
 from signer.chain import Redo
 from signer.evm.node import Node
+from signer.evm.nonces import nonce_of
 from signer.journal.history import History
 
 PATIENCE_POLLS = 5
@@ -26,7 +27,7 @@ class Reorgs:
         """Lowest nonce first. `mined` is the account's count of mined transactions."""
         batch = self._history.last_settled()
         # A count that has fallen may only come from a node that is a block or two behind.
-        if batch is None or _nonce(batch) < mined:
+        if batch is None or nonce_of(batch) < mined:
             self._short_since = None
         elif self._short_since is None:
             self._short_since = time.monotonic()
@@ -36,10 +37,10 @@ class Reorgs:
         found: list[Redo] = []
         while batch and not batch.pruned and len(found) < MAX_PER_ROUND:
             stands = self._stands(batch)
-            if stands or (stands is None and not (lasting and _nonce(batch) >= mined)):
+            if stands or (stands is None and not (lasting and nonce_of(batch) >= mined)):
                 break
             found.append(Redo(batch))
-            batch = self._history.last_settled(below=_nonce(batch))
+            batch = self._history.last_settled(below=nonce_of(batch))
         return found[::-1]
 
     def require_none(self, mined: int) -> None:
@@ -49,7 +50,7 @@ class Reorgs:
             return
         stands = self._stands(batch)
         given_up = batch.state is not State.CONFIRMED
-        if stands is False or (stands is None and given_up and _nonce(batch) >= mined):
+        if stands is False or (stands is None and given_up and nonce_of(batch) >= mined):
             message = f"the node no longer shows the block that settled batch {batch.request_id}"
             raise Trouble(Kind.REORG, message, "billing goes on once that batch is looked at again")
 
@@ -57,8 +58,3 @@ class Reorgs:
         """None if the node has no block at that height, or the journal never knew it."""
         header = self._node.header(batch.block.number) if batch.block else None
         return header.hash == batch.block.hash if header and batch.block else None
-
-
-def _nonce(batch: Batch) -> int:
-    assert batch.nonce is not None
-    return batch.nonce

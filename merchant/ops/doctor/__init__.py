@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from merchant.context import gateway_for, signer_for
+from merchant.context import clock_for, gateway_for, signer_for
 from merchant.gateway.profile import Profile
 from merchant.ops.doctor import (
     callbacks,
@@ -20,7 +20,6 @@ from merchant.ops.doctor import (
 )
 from merchant.ops.doctor.findings import Finding
 from merchant.ops.doctor.guessing import Draft
-from paycycle.clock import FileClock, SystemClock
 from paycycle.config import ConfigError
 from paycycle.logs import Redactor
 
@@ -55,9 +54,7 @@ def examine(env_file: Path | None) -> Diagnosis:
         findings += public_url.check(setup.settings, draft.configured)
     findings += callbacks.check(stored, draft)
     findings += callbacks.check_reasons(stored, draft)
-    clock_file = setup.settings.merchant_test_clock
-    clock = FileClock(clock_file) if clock_file else SystemClock()
-    findings += callbacks.check_time_zone(stored, draft, clock.now())
+    findings += callbacks.check_time_zone(stored, draft, clock_for(setup.settings).now())
     if lacking := setup.lacks("SIGNER_URL", "SIGNER_KIND", "SIGNER_SECRET"):
         findings.append(Finding("signer", "not checked", lacking))
     else:
