@@ -15,10 +15,12 @@ from merchant.health import jobs as job_health
 from merchant.jobs import set_aside
 from merchant.jobs.billing import bill
 from merchant.jobs.callbacks import apply_callbacks
-from merchant.jobs.chain_watch import check_against_chain, forecast_fees, watch_funds
+from merchant.jobs.chain_check import check_against_chain
 from merchant.jobs.chains import learn_chains
 from merchant.jobs.clock_watch import ClockWatch
 from merchant.jobs.deliveries import Courier
+from merchant.jobs.fee_watch import forecast_fees
+from merchant.jobs.funds_watch import watch_funds
 from merchant.jobs.mailing import Mailer
 from merchant.jobs.monitor import Monitor
 from merchant.jobs.profile_watch import watch_profile

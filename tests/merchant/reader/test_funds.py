@@ -2,7 +2,7 @@
 
 import pytest
 
-from merchant.jobs import chain_watch
+from merchant.jobs import funds_watch
 from merchant.jobs.turn import Turn
 from merchant.reader import screening
 from merchant.rules.alerts import AlertKind
@@ -322,7 +322,7 @@ def test_wallets_are_read_more_often_the_nearer_their_charge_is(world, chain, pa
         chain.requests.clear()
         for _ in range(seconds // 600):
             world.clock.time += 600
-            chain_watch.watch_funds(world.context, Turn())
+            funds_watch.watch_funds(world.context, Turn())
         return len(chain.requests)
 
     assert readings_in(DAY // 4) == 1  # what the payment left
