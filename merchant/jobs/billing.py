@@ -14,6 +14,7 @@ from merchant.rules.facts import Chargeable
 from merchant.rules.records import Authorization, GatewayId
 from merchant.storage import alerts, controls, queries
 from merchant.storage.queries import Due
+from paycycle.wording import counted
 
 LOOKED_AT_AGAIN = 500
 
@@ -84,8 +85,8 @@ def _read_chargeable(
         unreadable += len(page.errors)
         first_error = first_error or next(iter(page.errors), None)
         turn.checkpoint()
-    problem = f"{unreadable} rows were skipped: {first_error}" if unreadable else None
-    context.report(AlertKind.ROWS_UNREADABLE, "chargeable", problem)
+    problem = f"{counted(unreadable, 'row')} could not be read: {first_error}"
+    context.report(AlertKind.ROWS_UNREADABLE, "chargeable", problem if unreadable else None)
     return rows, not unreadable
 
 

@@ -22,6 +22,7 @@ from merchant.rules.records import Authorization, AuthorizationStatus, GatewayId
 from merchant.storage import accounts, controls, tables
 from merchant.storage.records import JobRun
 from merchant.storage.transaction import Transaction
+from paycycle.wording import counted
 
 # The whole list is read at this pace on average, which makes 2,880 requests a day at any size.
 SECONDS_PER_PAGE = 30
@@ -227,13 +228,14 @@ def _report(context: Context, survey: Survey) -> None:
     _report_unreadable(context, survey)
     set_aside.report(context, SET_ASIDE_NOUN, survey.set_aside)
     unknown = (
-        f"{survey.unknown} approved at the gateway are not ours, such as {survey.first_unknown}"
+        f"the gateway has {counted(survey.unknown, 'approved subscription')} that Paycycle does not"
+        f" know and does not bill, starting with {survey.first_unknown}"
     )
     context.report(AlertKind.UNKNOWN_SUBSCRIPTIONS, "gateway", unknown if survey.unknown else None)
 
 
 def _report_unreadable(context: Context, survey: Survey) -> None:
-    problem = f"{survey.unreadable} rows were skipped: {survey.first_error}"
+    problem = f"{counted(survey.unreadable, 'row')} could not be read: {survey.first_error}"
     context.report(
         AlertKind.ROWS_UNREADABLE, "subscriptions", problem if survey.unreadable else None
     )

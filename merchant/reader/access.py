@@ -49,7 +49,10 @@ def reporting(context: Context, chain_id: int) -> Iterator[None]:
         elif isinstance(error, NoReader) and not context.settings.merchant_reader_url:
             context.report(AlertKind.READER_FAILING, f"chain {chain_id}", None)
         else:
-            problem = f"chain {chain_id} cannot be read, so it is billed unread: {error}"
+            problem = (
+                f"chain {chain_id} cannot be read, so billing goes on without checking wallets"
+                f" first: {error}"
+            )
             context.report(AlertKind.READER_FAILING, f"chain {chain_id}", problem)
 
 

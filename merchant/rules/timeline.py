@@ -228,7 +228,8 @@ def _overdue_at(account: Account) -> int | None:
 def _report_overdue(account: Account) -> None:
     subscription = account.subscription
     subscription.overdue_for = subscription.due_at
-    cause = "it waits for a pay call" if schedule.held_intent(account) else "no charge has settled"
+    is_held = schedule.held_intent(account) is not None
+    cause = "its charge waits for approval" if is_held else "no charge has settled"
     days = account.plan.max_wait_days
     account.alert(AlertKind.RENEWAL_OVERDUE, f"due for more than {days} days, and {cause}")
 
