@@ -84,7 +84,7 @@ def _is_taken(tx: Transaction, gateway_id: GatewayId) -> bool:
 
 @contextmanager
 def _alerting(context: Context, subject: str) -> Iterator[None]:
-    """Only the caller would hear of it otherwise, and that may be a customer."""
+    """Alert if no link can be made. Otherwise only the caller, perhaps a customer, would know."""
     try:
         yield
     except (GatewayCrashed, GatewayRefused, WireError) as error:

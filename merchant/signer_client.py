@@ -182,7 +182,7 @@ class PaycycleSigner:
         return BatchReport("unknown", error=why)
 
     def withdraw(self, request_id: str) -> None:
-        """Have the signer give up an open batch. It still counts if it lands first."""
+        """Have the signer give up an open batch. If it is mined first, its charges are valid."""
         path = f"/PayTool/batches/{request_id}/abandon"
         reply = self._connection.call("POST", path, {"reason": "stop"}, quick=True)
         if reply.status != 409:  # which says that it has become final

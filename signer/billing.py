@@ -62,7 +62,7 @@ def replay(request: Request, earlier: Batch) -> Batch:
 def bill(lane: Lane, request: Request, repeat_guard_seconds: float) -> Batch:
     request_id = request.request_id or f"auto-{uuid.uuid4()}"
     batch = Batch(request_id, lane.chain_id, State.PENDING, request.items)
-    # A caller with no ID cannot tell us that it is retrying, so a recent charge has to.
+    # Without a request ID a retry looks like a new request, so recently charged items are skipped.
     guard = _Guard(time.time() - repeat_guard_seconds, bool(request.request_id))
     _require_running(lane)
     if len(batch.items) > lane.batch_size():
@@ -77,8 +77,9 @@ def bill(lane: Lane, request: Request, repeat_guard_seconds: float) -> Batch:
                 return replay(request, earlier)
             _skip_taken(lane, batch, guard)
             _sign(lane, batch, draft)
-            # A void takes the ID in the same way, so a request is voided or sent, never both.
-            # Signed bytes that lose this race are never stored, and never leave this process.
+            # Voiding and signing both store the request's ID in a journal transaction, so a
+            # request is either voided or sent, never both. If the void comes first, the signed
+            # bytes are thrown away.
             with lane.announcing:
                 with lane.journal.transaction():
                     if earlier := lane.journal.find(request_id):
@@ -152,7 +153,7 @@ def _rehearse(lane: Lane, batch: Batch) -> Draft | None:
                 for item in batch.pending
                 if item.pair in draft.failures
             ]
-        # No payer is blamed on the word of a node that is behind: they may have topped up since.
+        # A node that is behind may have missed a top-up, so its answer never blames a payer.
         if failures and not compared:
             compared = True
             if endpoints.prefer_newest():
@@ -168,7 +169,10 @@ def _rehearse(lane: Lane, batch: Batch) -> Draft | None:
 
 
 def _culprits(lane: Lane, batch: Batch, reason: str) -> list[tuple[Item, str]]:
-    """If the fault is in the call and not in some items, it skips them all itself."""
+    """The items that make the batch revert, each with its reason.
+
+    If the contract refuses the call whatever it carries, this skips every item and returns none.
+    """
     items = batch.pending
     if not isolation.refuses_all(items, reason, lane.simulate, lane.explain):
         found = isolation.culprits(items, lane.simulate)

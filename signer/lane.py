@@ -1,4 +1,4 @@
-"""What billing and tracking share for one chain. Lanes wait for nothing of each other's."""
+"""A lane is what billing and tracking share for one chain. No lane ever waits for another."""
 
 import logging
 import sqlite3
@@ -49,8 +49,8 @@ class Lane:
         self.tracker_due = float("inf")  # by when the tracker should have been heard from again
         # Held from signing to broadcast, so that nonces reach the node in order.
         self.sending = threading.Lock()
-        # Held within that, from the journal to the first broadcast. Nobody signs meanwhile, so the
-        # tracker can wait for it however slow the key is.
+        # Held inside `sending`, from writing the journal to the first broadcast. No signing
+        # happens under it, so a slow key never holds up the tracker, which waits for this lock.
         self.announcing = threading.Lock()
         # A dead node can then hold only this lane's share of the server's threads.
         self.seats = threading.BoundedSemaphore(MAX_REQUESTS)

@@ -66,9 +66,9 @@ def _concluded(lane: Lane, outcome: Settle) -> Batch:
 
 
 def redo(lane: Lane, undone: Batch) -> None:
-    """Follow the same transactions as a new batch, since callers rely on a final one staying so.
+    """Follow an undone batch's transactions again, under a new ID: a final batch never changes.
 
-    What was reported as charged is sent again. What was reported as not charged is kept out.
+    If the batch was reported as confirmed, it is sent again. Otherwise it is withdrawn.
     """
     winner = undone.spent_by or undone.mined_hash
     stands = undone.state is State.CONFIRMED

@@ -9,8 +9,11 @@ from signer.chain import Step
 
 
 class Turns:
-    """A failed look-up ends the round, since the node may be dead. Its batch goes last from then
-    on, so that one which no node can answer for does not hold up the others."""
+    """Moves a batch whose look-up failed to the back of the queue.
+
+    A failed look-up ends the round, since the node may be dead. Without this, one batch that no
+    node can answer for would hold up all those behind it.
+    """
 
     def __init__(self) -> None:
         self._failed_at: dict[str, float] = {}

@@ -24,7 +24,8 @@ def prove(journal: Journal, lane: Lane | None, mark: Mark) -> Proof:
         return Proof("none", "the signer's journal was lost or replaced after the request was sent")
     if run == journal.run:
         return Proof("found")
-    # A copy made just before the request has the right number too, so the chain has to vouch.
+    # A copy of the journal made just before the request has the right number too. So the chain
+    # must also show that the account has sent nothing since that this journal lacks.
     if lane is None:
         return Proof("none", "the signer has restarted, and no longer bills on that chain")
     if not lane.seats.acquire(blocking=False):

@@ -61,7 +61,8 @@ def walk(
     plan_ids, few = plans_chosen(tx, filters), _narrow(kind, filters)
     ranges: list[list[Condition]] = [few]
     if few:
-        # These leave few rows. As expressions, time and plan cannot lure it onto a wider index.
+        # These conditions match few rows, so their index should be used. `+ 0` and `concat("")`
+        # keep the database from choosing an index on the time or the plan instead.
         time = time + 0
         few += [] if plan_ids is None else [columns.plan_id.concat("").in_(plan_ids)]
     elif plan_ids is not None:

@@ -54,7 +54,7 @@ def delete(tx: Transaction, id: str, now: int) -> None:
 
 
 def _is_abandoned(account: Account) -> bool:
-    """Only the gateway's word makes a link lapse, so no approval can still be on its way."""
+    """A link lapses only once the gateway shows it unapproved, so no approval can still arrive."""
     closed = AuthorizationStatus.LAPSED, AuthorizationStatus.REVOKED
     return (
         checkouts.is_unapproved(account)
@@ -65,7 +65,10 @@ def _is_abandoned(account: Account) -> bool:
 
 
 def _announces(customer: Customer) -> Condition:
-    """Its `customer.created` event, which only the time in their IDs lets an index find."""
+    """Matches the customer's `customer.created` event.
+
+    No index has the customer, so the search is narrowed by the time that IDs begin with.
+    """
     events = tables.events.c
     made_then = events.id.between(*ids.made_after(customer.id, "evt", _LONGEST_CHECKOUT))
     return made_then & (events.type == "customer.created") & events.body.contains(customer.id)

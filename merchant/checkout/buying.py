@@ -17,7 +17,7 @@ from merchant.rules.records import Authorization, Change, Customer, Plan, Subscr
 from merchant.storage import accounts, addresses
 from merchant.storage.transaction import Transaction
 
-# On one pending subscription, all of whose links are loaded whenever it is.
+# The most links on one pending subscription. All of them are loaded whenever it is.
 MOST_LINKS = 50
 
 

@@ -116,7 +116,10 @@ def zoneless(fields: Fields) -> datetime | None:
 def _overlooked(
     profile: Profile, scope: str, keys: Iterable[str], received: Iterable[object]
 ) -> Iterator[Overlooked]:
-    """With nulls left out a wrong name reads as null. Only an unused look-alike shows it."""
+    """Find names in the profile that never appear, although a field that we ignore looks alike.
+
+    Where the gateway leaves nulls out, a wrong name reads as null, so nothing else would show it.
+    """
     objects = [each for each in received if isinstance(each, dict)]
     merged: Mapping[str, Any] = {name: value for each in objects for name, value in each.items()}
     for key in keys if profile["format.omits_nulls"] else ():

@@ -230,7 +230,10 @@ class GatewayClient(Transport):
         return {names[key]: value for key, value in values.items() if names[key]}
 
     def _create(self, route: str, values: dict[str, object]) -> Fields:
-        """Repeated only in its other form, and only if the gateway itself turned the first down."""
+        """Ask for a link. If the gateway refuses, try once more with or without optional fields.
+
+        A request that got no answer is never repeated, since it may have made a subscription.
+        """
         optional = values.keys() & set(map(str, self.profile["request.optional"]))
         without = {name: value for name, value in values.items() if name not in optional}
         # Whichever form worked last goes first.

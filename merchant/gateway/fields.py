@@ -57,7 +57,7 @@ class Fields:
         return value
 
     def contents(self, key: str, parse: Callable[[Any], T]) -> T | None:
-        """The field that holds rows. It cannot have been left out as null if another has them."""
+        """The field that holds the rows. If it is absent and another has some, it is misnamed."""
         if not self.is_sent(key) and _holds_rows(self.values):
             raise self.missing(key)
         return self.nullable(key, parse)

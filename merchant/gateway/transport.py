@@ -28,8 +28,9 @@ from paycycle.logs import Redactor
 
 MAX_REPLY_BYTES = 8 << 20
 HASTY_SECONDS = 5.0
-# `Retry-After` is heeded up to the first. Within the second a read waits; beyond it, it fails.
+# The longest `Retry-After` that is obeyed, in seconds.
 LONGEST_PAUSE = 900
+# A read sleeps through a pause this short. During a longer one it fails at once.
 LONGEST_SLEEP = 3
 # A shorter secret could be part of any ID or amount, so it is removed from messages only.
 _DISTINCTIVE = 12

@@ -250,7 +250,7 @@ def _amount(fields: Fields, plan: Plan | None) -> int | None:
 def _refuse_other_form(
     fields: Fields, plan: Plan, amount: int, units: Callable[[Any], int]
 ) -> None:
-    """An amount that is exactly the price in another form is misread, and no wrong payment."""
+    """Raise if the amount is the price in other units, or less a fee: then the profile is wrong."""
     name, scale = fields.name("callback.amount"), 10**plan.decimals
     if amount * scale == plan.amount:
         raise fields.wrong("format.amounts", f"{name} is the price in whole tokens")

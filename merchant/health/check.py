@@ -91,7 +91,7 @@ def examine(
 
 
 def _try_a_write(tx: Transaction) -> None:
-    """It waits for no other process's trial, since that one may have frozen in the middle."""
+    """Write one row. If another process has it locked, skip it: that process may have frozen."""
     row = tables.controls.c.id == TRIAL
     if controls.get(tx, TRIAL) is None:
         tx.insert_if_absent(tables.controls, {"id": TRIAL, "value": 0})

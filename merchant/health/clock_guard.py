@@ -45,7 +45,7 @@ class ClockGuard:
 class GuardedClock:
     """While the guard objects, gives the earlier of the two clocks, so that nothing ends early.
 
-    The wrong one may be the gateway's, so it never goes back past the last trusted moment.
+    It is never earlier than the last trusted moment, in case the gateway's clock is the wrong one.
     """
 
     inner: Clock

@@ -51,7 +51,8 @@ def late(tx: Transaction, settings: Settings, explained: Collection[str]) -> Ite
     polled = [run for name, run in runs.items() if name not in timed]
     pace = min((run.next_run_at - run.finished_at for run in polled if run.finished_at), default=0)
     delays = {name: _delay(tx, run, max(timed.get(name, 0), pace)) for name, run in runs.items()}
-    # The marks of a worker that has died differ in age, and must not be named one job at a time.
+    # When a worker dies, its jobs become late at slightly different times. Judging the polling jobs
+    # a little sooner gives one "worker stopped" problem, and not one problem for each job.
     polling = [_delay(tx, run, max(pace, 0), sooner=3 * MARK_SECONDS) for run in polled]
     if not polled or (all(polling) and any(delays.values())):
         if delay := delays.get("bill"):

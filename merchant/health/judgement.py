@@ -20,7 +20,7 @@ LONGEST_BACKOFF_SECONDS = DAY
 ALERTS_READ = 200  # of each kind
 MOST_COUNTED = 10_000
 
-# The alerts that fail the check, and their names there. The others ask for a hand, but billing
+# The alerts that fail the check, and their names there. The others need attention, but billing
 # goes on; if one keeps a charge from being sent, that shows as `charges_waiting`.
 NAMES = {
     AlertKind.BILLING_HELD: "billing_held",
@@ -81,7 +81,11 @@ def _alerts(tx: Transaction, now: int) -> Iterator[Problem]:
 
 
 def _is_history(tx: Transaction, alert: Alert, now: int) -> bool:
-    """An alert about a failed batch stays until the chain's next one, which may be a month away."""
+    """Whether this is an alert about a failed batch, with no charge left to retry.
+
+    Such an alert stays open until the chain's next batch, which may be a month away, so it must not
+    fail the check.
+    """
     refused = alert.kind is AlertKind.SIGNER_ERROR and alert.subject.startswith("chain ")
     if not (refused or alert.kind is AlertKind.CHARGE_FAILED):
         return False

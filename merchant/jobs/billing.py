@@ -16,6 +16,7 @@ from merchant.storage import alerts, controls, queries
 from merchant.storage.queries import Due
 from paycycle.wording import counted
 
+# The most rows that are read a second time, before an alert says that they are not billed.
 LOOKED_AT_AGAIN = 500
 
 
@@ -53,10 +54,11 @@ def _had_unreadable_rows(context: Context) -> bool:
 def _choose(
     context: Context, turn: Turn, due: dict[str, Due], gathering: Gathering
 ) -> tuple[list[Candidate], dict[str, str]]:
-    """What to charge, and by gateway key, what is wrong with those that are left out.
+    """Returns what to charge, and why each of the others is left out, by gateway key.
 
-    Money that we have not heard of is booked before more is asked for: a first payment may have
-    been pulled at approval, and a next pay time that has moved means that something was charged.
+    A row that may have been charged without our knowing is read afresh first, so that the payment
+    is booked and not asked for again. A first payment may have been pulled at approval, and a next
+    pay time that has moved means that something was charged.
     """
     now = context.clock.now()
     rows, all_readable = _read_chargeable(context, turn, due)

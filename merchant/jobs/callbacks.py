@@ -82,7 +82,7 @@ def _apply_all(context: Context, turn: Turn, ids: list[int], doubts: _Doubts) ->
 
 
 def _read_rows(context: Context, turn: Turn, gateway_ids: Iterable[GatewayId]) -> bool:
-    """Other callbacks wait meanwhile, so a gateway that is slow is not waited for."""
+    """Read these rows with a short timeout, since other callbacks wait. False if that failed."""
     hasty = replace(context, gateway=context.gateway.in_haste())
     try:
         reconciliation.refresh(hasty, turn, list(set(gateway_ids)))
@@ -116,7 +116,8 @@ def _apply(context: Context, doubts: _Doubts, ids: Sequence[int]) -> None:
                 except WireError as error:
                     problem = str(error)
                 unusable += [(callback, problem)] if problem else []
-            # Only now, because every transaction locks subscriptions before any alert or batch.
+            # This comes last to avoid a deadlock: subscriptions are always locked before alerts
+            # and batches.
             for callback, problem in unusable:
                 _set_aside(tx, callback, problem)
             inbox.close_refusals(tx, (callback.body for callback in locked))
@@ -174,7 +175,7 @@ def _keep_doubted(
 
 
 def _hasten_judgement(tx: Transaction, loaded: Sequence[Account]) -> None:
-    """Have the batches with a reported failure looked at now. One that is locked can wait."""
+    """Have the tracking job look now at batches with a reported failure, unless one is locked."""
     attempts = filter(None, (account.open_attempt for account in loaded))
     if ids := {attempt.batch_id for attempt in attempts if attempt.reason is not None}:
         answered = batches.c.id.in_(ids), batches.c.status != BatchStatus.SENDING

@@ -156,7 +156,7 @@ def _record_what_can_be(
 
 
 def _record(context: Context, endpoint_id: str, results: Mapping[str, webhooks.Result]) -> None:
-    """Only the last of them can be a failure."""
+    """Store how these deliveries went. Only the last can be a failure, since one ends a group."""
     with context.database.write() as tx:
         now, endpoint = context.clock.now(), tx.get(Endpoint, endpoint_id, lock=True)
         if not endpoint:
@@ -188,7 +188,8 @@ def _note_try(
     gone = result.status_code == 410  # the Standard Webhooks way to unsubscribe
     endpoint.enabled = endpoint.enabled and not gone
     failing = trouble.failures + 1 >= ALERT_AFTER_TRIES or pause > ALERT_AFTER_PAUSE
-    # An alert is an event too, and one about failing to deliver just that alert would feed itself.
+    # Alerts are delivered as events too. One that cannot be delivered raises no alert by itself, or
+    # each alert would cause the next.
     if gone or failing or (tries >= ALERT_AFTER_TRIES and delivery.event_type != "operator.alert"):
         state = "was disabled" if gone else "is failing"
         message = f"{webhooks.origin(endpoint.url)} {state}: {result.error}"

@@ -19,7 +19,10 @@ MOST_NOTED = 5000
 
 
 class Gathering:
-    """One billing run's view of who can wait. It tells the health check, which would not know."""
+    """Which renewals can wait in one billing run.
+
+    Their deadlines are stored, so that the health check does not take them for late.
+    """
 
     def __init__(self, context: Context, due: Collection[Due]) -> None:
         self._context = context

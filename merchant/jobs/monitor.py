@@ -35,7 +35,7 @@ class Monitor:
     def __init__(
         self, context: Context, stop: threading.Event, *, watch_clock: bool = False
     ) -> None:
-        """`watch_clock` is for a process with no worker, whose job that otherwise is."""
+        """Set `watch_clock` in a process with no worker. Otherwise the worker watches the clock."""
         self._context, self._stop = context, stop
         self._health = context.health
         self._notifier, self._heartbeat = Notifier(context, stop), Heartbeat(context)

@@ -31,7 +31,7 @@ SET_ASIDE_NOUN = "gateway subscription"
 
 @dataclass
 class Survey:
-    """What reading some rows found."""
+    """The result of reading some of the gateway's rows: which were applied, and which were not."""
 
     wanted: Collection[str]
     current: set[str] = field(default_factory=set)  # wanted keys whose row is now applied
@@ -88,7 +88,7 @@ def _may_have_missed_news(tx: Transaction, every: float) -> bool:
 
 
 def _has_troubled_rows(tx: Transaction) -> bool:
-    """Their alerts fail the health check, and only the whole list can close them."""
+    """Whether an alert about unreadable or unstorable rows is open. Only a full read closes it."""
     kind, subject = tables.alerts.c.kind, tables.alerts.c.subject
     unreadable = (kind == AlertKind.ROWS_UNREADABLE) & (subject == "subscriptions")
     unstorable = (kind == AlertKind.RECORD_SET_ASIDE) & subject.startswith(SET_ASIDE_NOUN)
@@ -196,7 +196,7 @@ def _apply_rows(context: Context, news: Sequence[tuple[str, Report]]) -> None:
 def _settled(
     context: Context, turn: Turn, links: list[Authorization], survey: Survey
 ) -> list[Authorization]:
-    """The links on which we have the gateway's word: their row, or that it has none."""
+    """The links that may lapse: their row has just been read, or the gateway has none for them."""
     settled, whole_list = [], None
     for link in links:
         again = survey if link.gateway_key in survey.current else whole_list

@@ -131,7 +131,7 @@ class _Sender:
     def _claim_what_can_be(
         self, chunk: list[Candidate], mark: Mark | None, funds: Readings
     ) -> Claimed | None:
-        """If the claim fails, takes out of `chunk` each charge that also fails by itself."""
+        """Claim `chunk`. If that raises, set aside each charge that raises alone, and try again."""
         try:
             claimed = self._claim(chunk, mark, funds)
         except Exception as error:
@@ -149,7 +149,11 @@ class _Sender:
     def _claim(
         self, chunk: list[Candidate], mark: Mark | None, funds: Readings, *, trial: bool = False
     ) -> Claimed | None:
-        """Claimed under lock and just before sending, so a stop stored until now is obeyed."""
+        """Open an attempt for each charge that is still allowed, and return the batch to send.
+
+        This locks the subscriptions, as a cancel or pause does, and runs just before sending. So
+        any stop that has been stored by now is obeyed. A `trial` is rolled back.
+        """
         context, batch_id, items = self.context, new_id("bat"), []
         extra = self._extra(chunk[0].ours.plan, batch_id)
         rows = {candidate.ours.subscription_id: candidate.row for candidate in chunk}

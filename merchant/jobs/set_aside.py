@@ -45,7 +45,7 @@ def resting(turn: Turn) -> set[str]:
 
 
 def report_resting(context: Context, turn: Turn, noun: str, started_at: float) -> None:
-    """After a run. A record that has long been free to fail again, and has not, is gone."""
+    """Call after a run. A record that was due a retry long ago, and had none, is forgotten."""
     for id, until in turn.resting.copy().items():
         if until < started_at - RETRY_SECONDS:
             turn.resting.pop(id, None)

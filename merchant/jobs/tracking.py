@@ -82,7 +82,7 @@ def record(
 
 
 def release(context: Context, batch_id: str) -> int:
-    """The operator's word that a batch will never land. Returns how many attempts it frees."""
+    """Close a batch that the operator says will never land. Returns how many attempts it frees."""
     with context.database.write() as tx:
         now = context.clock.now()
         ids = queries.lock_open_attempts(tx, batch_id)

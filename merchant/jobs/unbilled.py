@@ -29,7 +29,10 @@ def objection(context: Context, ours: Due, row: Chargeable, now: int) -> str | N
 
 
 def absence(context: Context, ours: Due, now: int) -> str | None:
-    """What is wrong with a subscription's not being chargeable. Its month may just be longer."""
+    """Why a due subscription that the gateway does not call chargeable needs an alert, if it does.
+
+    Often it does not: the contract's month may simply be longer than ours.
+    """
     if max(ours.next_pay_time or 0, ours.bill_at) < now - LIST_LAG_SECONDS:
         return (
             "the gateway does not list it as chargeable; if it is revoked there, see row.status,"
@@ -54,7 +57,10 @@ def report(context: Context, reasons: Mapping[str, str]) -> None:
 
 
 def _moved_by_itself(context: Context, ours: Due, next_pay_time: int, now: int) -> str | None:
-    """It may have been charged without us, and a row with no hash cannot prove that."""
+    """The problem to report if the next pay time has moved with no charge that we know of.
+
+    Someone else may have charged it, which a row with no hash cannot prove.
+    """
     has_name = context.profile.name_in("subscriptions", "row.tx_hash")
     shows_hash = has_name and not context.profile["format.rows_may_lack_hash"]
     if ours.charged_until is None and shows_hash:

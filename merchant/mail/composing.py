@@ -55,7 +55,7 @@ def compose(
 ) -> Composed:
     if not (settings.mail_sender and settings.sends(message.kind)):
         raise Stale("this message was switched off")
-    # One that was queued earlier still is owed from when mail was last on.
+    # A message that was queued before that time is still sent: mail was on when it was queued.
     if message.occurred_at < (mail.since(tx) or 0) <= message.created_at:
         raise Stale("it is about the time before mail was turned on, or before a restore")
     known = _facts(tx, settings, message, customer, now)

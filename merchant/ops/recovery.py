@@ -27,8 +27,9 @@ def mark_restored(tx: Transaction, now: int, last_receipt: int | None = None) ->
     mail.mark_restored(tx, now)
     if last_receipt:
         issuing.continue_after(tx, last_receipt)
-    # The list shows only the last charge. Were it booked to the period that was being charged at
-    # the time of the backup, the present period could be billed again. The attempt stays open.
+    # The gateway's list shows only the last charge, which may be for a later period than the one
+    # that was in flight at the backup. If it were booked to that old period, the present one could
+    # be billed again. So those intents go back to pending, while their attempts stay open.
     intents, subscriptions = tables.intents, tables.subscriptions
     billable = sa.select(subscriptions.c.id).where(subscriptions.c.status.in_(states.BILLABLE))
     in_flight = intents.c.status == IntentStatus.PROCESSING, intents.c.subscription_id.in_(billable)

@@ -34,7 +34,7 @@ def find_reader(context: Context) -> ReaderClient | None:
 
 
 def can_read(signer: PaycycleSigner | VendorSigner) -> bool:
-    """Ours began to name its journal and to read the chain in the same release."""
+    """Whether the signer has the routes that read. Every one that names its journal has them."""
     return isinstance(signer, PaycycleSigner) and signer.mark() is not None
 
 

@@ -202,7 +202,8 @@ class Examiner:
             total = transfers.moved(found.transfers, wallet, token)
             price = min(plan.amount for plan in plans.values())
             if rest := transfers.unreported(total, [amount for amount, _ in reported], price):
-                verdicts.append(self._unreported(batch, first, with_currency(rest, plans[first.id])))
+                amount = with_currency(rest, plans[first.id])
+                verdicts.append(self._unreported(batch, first, amount))
         return verdicts
 
     def _unreported(self, batch: Batch, attempt: Attempt, amount: str) -> tuple[Result, str, str]:
@@ -232,7 +233,7 @@ class Examiner:
         return claims, transfers.match(list(claims.values()), moved)
 
     def token(self, plan: Plan) -> str | None:
-        """The gateway's word for it, or else the one that charges have borne out."""
+        """The token's address: as the gateway lists it, or else one that charges have confirmed."""
         return address(self._tokens.address_of(plan) or readings.proven_token(self._trusted, plan))
 
     def remembers(
@@ -258,7 +259,7 @@ class Examiner:
         with self._context.database.read() as tx:
             hashes = tx.execute(before).scalars().all()
             hashes = hashes or tx.execute(after.order_by(columns.id)).scalars().all()
-        # Ever further off, since its neighbours may be as false as it is.
+        # Try payments further and further away, since the nearest may be falsely reported too.
         others = list(dict.fromkeys(hashes))
         witnesses = [*others[:1], *others[1:2], *others[4:5], *others[16:17], *others[-1:]]
         return any(self.look_up(chain_id, each).is_final for each in witnesses)

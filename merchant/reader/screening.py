@@ -25,7 +25,7 @@ Readings = dict[str, tuple[float, Seen]]
 
 
 class Screen:
-    """One billing run's readings on one chain. After a failure, the rest is billed unread."""
+    """One billing run's readings on one chain. After a failure, the run goes on without any."""
 
     def __init__(self, context: Context, chain_id: int) -> None:
         self._context, self._chain_id = context, chain_id
@@ -74,7 +74,8 @@ class Screen:
                 admitted.append(account)
             elif noted.reading.trusted and noted.reading.shortfall:
                 short.append(account)
-            elif not (noted.reading.trusted and noted.contested):  # else the next run can tell
+            # A wallet that may not also cover a charge just sent is left for the next run.
+            elif not (noted.reading.trusted and noted.contested):
                 funds.note_sending(noted.reading, batch_id)
                 admitted.append(account)
         if short:

@@ -38,13 +38,13 @@ def seller_details(settings: Settings) -> SellerDetails | None:
 
 
 def first_seller(tx: Transaction) -> SellerDetails | None:
-    """Stands in for good on the receipts that were issued before the seller had a name."""
+    """The seller as first named. Receipts that were issued before that show this one."""
     seller: SellerDetails | None = controls.get(tx, _FIRST_SELLER)
     return seller
 
 
 def first_networks(tx: Transaction) -> dict[str, str]:
-    """By chain. They stand in for good on receipts that were issued before it had a name."""
+    """Each chain's name as first learnt. Receipts that were issued before that show this one."""
     return controls.get(tx, _FIRST_NETWORKS) or {}
 
 

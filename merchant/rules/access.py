@@ -40,11 +40,16 @@ def access_of(account: Account) -> Access:
 
 
 def wait_end(account: Account) -> int:
-    """When access ends if no charge is made. Only a new grant moves it."""
+    """When access ends if no charge is made. Only a new grant moves it.
+
+    "The wait" is the time for which access outlasts the last grant while a charge is delayed
+    through no fault of the customer. The plan's `max_wait_days` sets its length.
+    """
     last, wait = grants.last(account), grants.last_plan(account).max_wait_days * DAY
     if last is None:
         return (account.subscription.due_at or 0) + wait
-    # A contract counts from the last charge, in months of its own, so it can be due well after us.
+    # The contract counts from the last charge and may have longer months, so it can allow the next
+    # charge well after our own due date.
     return max((last.until or 0) + wait, (last.renews_at or 0) + min(wait, SETTLING))
 
 

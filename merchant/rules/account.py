@@ -87,9 +87,10 @@ class Notice(NamedTuple):
 
 
 def outranks(one: Authorization, other: Authorization) -> bool:
-    """Which of two approved links is billed, whichever approval we hear of first.
+    """Whether `one` is billed in preference to `other`, if the customer approves both links.
 
-    The newer is, except that a change of plan outranks a wallet's link for the plan that it leaves.
+    The newer link wins, whichever approval we hear of first. The exception is a newer
+    change-of-wallet link for a plan that the older link moves the subscription away from.
     """
     older, newer = sorted((one, other), key=lambda link: link.id)
     leaves = older.change is not Change.KEEP and older.plan_id != newer.plan_id
@@ -97,7 +98,10 @@ def outranks(one: Authorization, other: Authorization) -> bool:
 
 
 class Surroundings:
-    """What the rules ask about other subscriptions. Storage answers; here there are none."""
+    """What the rules ask about other subscriptions.
+
+    This base class answers as if there were none. `StoredSurroundings` asks the database.
+    """
 
     def siblings(self, subscription: Subscription, plan: Plan) -> list[Subscription]:
         """The customer's other subscriptions that are now on this plan's product."""
@@ -186,9 +190,10 @@ class Account:
         return None
 
     def is_outdated(self, authorization: Authorization) -> bool:
-        """Whether it is a link for a plan that was retired, or a wallet's for one since left.
+        """Whether approving this link should no longer have any effect.
 
-        Of the checkout's links, each is good for its own plan until any other link is approved.
+        That is so for a link to a retired plan, and for a change-of-wallet link for a plan that the
+        subscription is no longer on. A link from the checkout is valid until another is approved.
         """
         is_chosen = authorization.approved_at and authorization.id == self.authorization.id
         if authorization.from_checkout and not is_chosen:
@@ -205,7 +210,7 @@ class Account:
 
     @contextmanager
     def acted_on_by(self, actor: Actor | None) -> Iterator[None]:
-        """What happens inside is their doing, whoever happens to save it."""
+        """Attribute the events emitted in this block to `actor`, whoever saves the account."""
         earlier, self.actor = self.actor, actor
         try:
             yield
@@ -213,7 +218,7 @@ class Account:
             self.actor = earlier
 
     def next_sequence(self) -> int:
-        """It keeps up with the clock, so that it still rises after a backup is restored."""
+        """The next event's number. It is never below the time, so it rises after a restore too."""
         self.subscription.sequence = max(self.subscription.sequence + 1, self.now)
         return self.subscription.sequence
 

@@ -110,7 +110,7 @@ def reactivate(account: Account) -> None:
         raise NotAllowed("authorization_revoked", message)
     endings.undo(account)
     if (subscription.cancel_at or 0) <= account.now:
-        subscription.cancel_at = None  # that is the cancellation being undone; a later one stands
+        subscription.cancel_at = None  # it has already happened; one still to come is kept
     account.emit("subscription.reactivated")
 
 

@@ -25,7 +25,7 @@ def may_claim(account: Account, row: Chargeable) -> bool:
 
 
 def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
-    """Open an attempt, if it may be."""
+    """Open an attempt to charge this row. Returns None if `may_claim` forbids it."""
     authorization, intent = account.authorization, account.intent
     if intent is None or not may_claim(account, row):
         return None
@@ -47,7 +47,10 @@ def claim(account: Account, row: Chargeable, batch_id: str) -> Attempt | None:
 def fail(
     account: Account, attempt: Attempt, reason: str, fault: Fault, *, alone: bool = False
 ) -> None:
-    """Close an attempt that certainly charged nothing. `alone` if the reason is its own."""
+    """Close an attempt that certainly charged nothing.
+
+    `alone` means that the reason is about this one charge, and not about its whole batch.
+    """
     subscription, intent = account.subscription, account.intent
     attempt.fault = fault
     _close(account, attempt, AttemptStatus.FAILED, reason)
@@ -80,14 +83,15 @@ def release(account: Account, attempt: Attempt) -> None:
 def note_failure(
     account: Account, authorization: Authorization, failure: Failure, received_at: int
 ) -> bool:
-    """Hand a failure to the attempt that owns its hash. False if that is not known yet.
+    """Note a failure on the attempt with its hash. Returns False if that is not known yet.
 
     The attempt stays open until its whole batch is judged: if one transaction reverted for all,
     its reason may belong to another customer.
     """
     own = [each for each in account.attempts if each.authorization_id == authorization.id]
     paid = (each.tx_hash for each in account.payments if each.authorization_id == authorization.id)
-    if not failure.tx_hash or failure.tx_hash in paid:  # as in a row, that of the last success
+    # A failure's callback may repeat the hash of the last successful charge, as a list row does.
+    if not failure.tx_hash or failure.tx_hash in paid:
         _note_without_hash(account, own, failure, received_at)
         return True
     owner = next((each for each in own if failure.tx_hash in each.tx_hashes), None)
@@ -102,7 +106,7 @@ def note_failure(
 def _note_without_hash(
     account: Account, own: list[Attempt], failure: Failure, received_at: int
 ) -> None:
-    """It is the open attempt's, unless it could be an earlier one's, delivered late or again."""
+    """Note it on the open attempt, unless it could be a late or repeated report of an older one."""
     attempt = account.open_attempt
     if not attempt or attempt not in own or attempt.created_at > received_at:
         return
@@ -113,7 +117,7 @@ def _note_without_hash(
         if could_fail and earlier.closed_at and earlier.closed_at + CALLBACK_WINDOW > received_at:
             return
     attempt.reason = failure.reason
-    # A retry that came sooner could not be told from this one.
+    # If the next try failed any sooner, its callback would look like a repeat of this one.
     account.subscription.backoff_until = account.now + 2 * CALLBACK_WINDOW
 
 

@@ -53,13 +53,17 @@ def terms(account: Account, plan: Plan, change: Change) -> Terms:
         assert plan.interval, "checked when the change was asked for"
         most = Fraction(_LONGEST_CREDIT, plan.interval.longest)
         intervals = min(Fraction(credit, plan.amount), most)
-        trial_left = max((account.subscription.trial_end or now) - now, 0)  # it is worth no credit
+        trial_left = max((account.subscription.trial_end or now) - now, 0)  # it earns no credit
         return Terms(plan.interval.after(now, intervals), credit, trial_left, 0, old)
     return Terms(None, 0, seconds, _unused_value(account, old), old)
 
 
 def change_of(account: Account, link: Authorization) -> Change:
-    """What approving the link does. It forfeits no payment or gift that came after it was made."""
+    """What approving the link does to the schedule.
+
+    A payment or gift that came after the link was made is never forfeited, even by a link that was
+    made to bill at once.
+    """
     if link.last_tx_hash is not None:
         return Change.RETAIN_RENEWAL_TIME  # it was charged while it waited to take over
     last = grants.last(account)

@@ -16,7 +16,7 @@ REFERENCE = "unverified_reference"
 
 
 def is_unapproved(account: Account) -> bool:
-    """Whether it is nothing more than what visitors typed."""
+    """Whether all its links came from the checkout, and no wallet has approved any."""
     return all(each.from_checkout and not each.approved_at for each in account.authorizations)
 
 
@@ -36,7 +36,7 @@ def choose(account: Account, link: Authorization) -> bool:
     is_open = account.subscription.status in states.LIVE or endings.approval_would_revive(account)
     if account.is_outdated(link) or not is_open:
         return False
-    # Even one that is still pending: its link is out, and nothing would stop its approval.
+    # A pending subscription counts as a rival too, because its link can still be approved.
     others = account.surroundings.namesakes(account.subscription, account.plan)
     if any(other.status in states.LIVE for other in others):
         if account.subscription.status is Status.PENDING:

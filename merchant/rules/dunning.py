@@ -51,7 +51,7 @@ def explain(account: Account, fault: Fault) -> None:
 
 
 def judge(account: Account, batch_id: str, fault: Fault) -> Fault:
-    """What to make of a charge that failed by itself, given what its reason says."""
+    """Decide whose fault it is that one charge failed. `fault` is what its reason suggests."""
     subscription = account.subscription
     if fault not in (Fault.OURS, Fault.UNEXPLAINED):
         return fault
@@ -68,7 +68,10 @@ def judge(account: Account, batch_id: str, fault: Fault) -> Fault:
 
 
 def compare_with_others(account: Account) -> None:
-    """With no retry near, try again once the chain works for others. That try ends the doubt."""
+    """Once the scheduled retries are used up, try again when others on the chain have been charged.
+
+    If that try fails too, the fault is taken to be the customer's.
+    """
     subscription = account.subscription
     used_up = subscription.retry_count >= len(account.plan.retry_days)
     if subscription.may_be_our_fault and used_up and _others_were_charged(account):

@@ -20,7 +20,7 @@ def check(account: Account) -> None:
     is_back = "subscription.reactivated" in happened
     if not happened & _OCCASIONS or not _is_billed(own) or (own.duplicate_known and not is_back):
         return
-    # Renewals come by the thousand and start nothing, so they are spared the search by address.
+    # A renewal cannot make a new duplicate, so it skips the costly search by e-mail address.
     is_renewal = "subscription.renewed" in happened and happened & _OCCASIONS == {_PAID}
     others = account.surroundings.siblings(own, account.plan) if is_renewal else _others(account)
     for other in others:
@@ -32,7 +32,7 @@ def check(account: Account) -> None:
 
 
 def stopped(account: Account) -> None:
-    """Close each alert that it may be part of, unless two others are still billed side by side."""
+    """After a stop, close the subscription's duplicate alerts, unless two others still clash."""
     own, others = account.subscription, _others(account)
     pairs = combinations(filter(_is_billed, others), 2)
     remaining = {_subject(account, *pair): pair for pair in pairs if _clash(*pair)}

@@ -18,14 +18,15 @@ def cancel(account: Account, reason: EndReason, *, immediately: bool = False) ->
         account.emit("subscription.cancelled")
         return
     if approval_would_revive(account):
-        subscription.cancelled_at, subscription.end_reason = now, reason  # and now it would not
+        # With this reason recorded, a late approval no longer restarts it.
+        subscription.cancelled_at, subscription.end_reason = now, reason
     if subscription.status is Status.CANCELLED and immediately and not is_over(account):
         subscription.effective_end = now
         account.emit("subscription.updated")
 
 
 def approval_would_revive(account: Account) -> bool:
-    """Whether an approval, news of which may still be on its way, would have kept it going."""
+    """Whether it ended in a way that is undone if we now hear that an open link was approved."""
     unapproved = any(each.approved_at is None for each in account.authorizations)
     reason = account.subscription.end_reason
     return unapproved and reason in (EndReason.LINK_LAPSED, EndReason.REVOKED, EndReason.UNPAID)

@@ -25,7 +25,7 @@ _WIDEST_ZONE_ERROR = 26 * HOUR
 
 class Evidence(NamedTuple):
     charge: Charge | None = None  # what may be booked
-    doubt: str | None = None  # why a charge that is reported may not
+    doubt: str | None = None  # why a reported charge may not be booked
 
 
 def slack(plan: Plan) -> int:
@@ -46,7 +46,11 @@ def weigh(account: Account, authorization: Authorization, report: Report) -> Evi
 def contradicted(
     account: Account, authorization: Authorization, failure: Failure, received_at: int
 ) -> Payment | None:
-    """The payment that only the list has shown, if this failure can be of no other charge."""
+    """The payment that this failure contradicts, if any.
+
+    That is one which was booked from the list alone, where the failure can only be about the very
+    charge that made it.
+    """
     history = _History(account, authorization)
     before = [each for each in history.attempts if each.created_at <= received_at]
     if not before or before[-1].status is not AttemptStatus.SUCCEEDED:
@@ -82,7 +86,7 @@ class _History:
         return Evidence(doubt=f"a callback reads as a payment, but its next pay time {state}")
 
     def row(self, row: Report, charge: Charge) -> Evidence:
-        """Its hash may be the approval's, or that of a charge that failed."""
+        """Weigh a row that shows a hash. It may be the approval's, or that of a failed charge."""
         time, owner = charge.next_pay_time, self._owner(charge)
         if any(each.tx_hash == charge.tx_hash for each in self.payments) or self._paid_until(time):
             return Evidence(charge)
@@ -116,7 +120,8 @@ class _History:
         else:
             moved = time > max(cycle, earlier or 0) + self.slack
             if row.status is AuthorizationStatus.REVOKED and attempt.status != AttemptStatus.MINED:
-                # The time of the revocation, or one that means "never", is no charge's.
+                # A revoked row may show the time of its revocation, or a far date for "never".
+                # Neither is the result of a charge.
                 longest = self.plan.interval.longest if self.plan.interval else 0
                 moved &= self.now + self.slack < time <= max(self.now, cycle) + longest + self.slack
         tx_hash = attempt.tx_hashes[-1] if attempt.tx_hashes else ""

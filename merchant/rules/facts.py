@@ -36,7 +36,7 @@ class Failure:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Report:
-    """A callback or a list row about one authorization. None is what it does not say."""
+    """A callback or a list row about one authorization. A field that it leaves out is None."""
 
     subscription_id: GatewayId
     plan_id: GatewayId | None = None
@@ -71,7 +71,11 @@ class Chargeable:
     only_source: bool = False  # the subscription list shows no user hash
 
     def fits(self, user_hash: str | None, *, has_paid: bool) -> bool:
-        """One that no list confirms and no payment has proved may be from a wrong profile."""
+        """Whether this row's user hash agrees with the stored one, or may replace it.
+
+        It may if the subscription list shows no hash and no payment has been made, because the
+        stored one may then have been read with a wrong profile.
+        """
         return user_hash in (None, self.user_hash) or (self.only_source and not has_paid)
 
     @property

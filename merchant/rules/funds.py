@@ -45,7 +45,7 @@ class Sighting(NamedTuple):
 
 
 class Debt(NamedTuple):
-    """A charge that a wallet is going to meet. They sort in the order in which it will."""
+    """A charge that a wallet will have to pay. Debts sort by when they are due."""
 
     due_at: int
     subscription_id: str
@@ -130,7 +130,8 @@ def record(
     reading = account.reading = account.reading or Reading(id=subscription.id)
     before = _funds(reading) if reading.batch_id else None
     if before and seen.funds and before.balance - seen.funds.balance >= account.plan.amount:
-        # The charge that is said to have failed may have taken it, so being funded is no news.
+        # The balance fell by a whole price, so the charge that was reported as failed may have
+        # gone through. Do not retry it just because the wallet still reads as funded.
         reading.retried_for = subscription.failed_at
     reading.authorization_id, reading.batch_id = subscription.authorization_id, None
     reading.source_id, reading.network, reading.trusted = source.id, source.network, source.trusted
@@ -190,7 +191,11 @@ def _warn(account: Account, found: Outlook) -> None:
 
 
 def _try_again(account: Account, reading: Reading) -> None:
-    """A charge can fail although the wallet reads as funded, so each try needs something new."""
+    """Retry a declined charge now that the wallet reads as funded.
+
+    A charge can fail even so. To avoid retrying at every reading, this retries once for each run of
+    declines, and again only after the wallet has read as short in between.
+    """
     subscription = account.subscription
     blamed_funds = subscription.fault in (Fault.BALANCE, Fault.ALLOWANCE)
     if reading.was_short or (blamed_funds and reading.retried_for != subscription.failed_at):

@@ -43,7 +43,11 @@ class Renewal(NamedTuple):
 
 
 def cadence(interval: Interval, charges: Sequence[PastCharge]) -> Cadence | None:
-    """None while the contract may count our own period from the last charge: no slack, then."""
+    """How the contract sets its next pay time, judging by these charges.
+
+    None if it may be counting exactly our period from the last charge. Any delay would then push
+    back every later charge, so no renewal may wait.
+    """
     steps = [each.pay_time_after - each.pay_time_before for each in charges]
     if all(step > 0 and step % DAY == 0 for step in steps) and any(map(_was_forgiven, charges)):
         return Cadence(min(steps), is_fixed=True)
@@ -57,7 +61,7 @@ def deadline(renewal: Renewal, contract: Cadence, longest: int, margin: int) -> 
     plan, due_at = renewal.plan, renewal.due_at
     assert plan.interval, "only a plan with an interval renews"
     next_due_at = plan.interval.period_at(renewal.anchor, due_at).end or due_at
-    # Half is left, of the period and of the access that outlasts it, for a charge that goes wrong.
+    # Use at most half of the period, or of `max_wait_days`, to leave time for a charge that fails.
     room = min(next_due_at - due_at, plan.max_wait_days * DAY) // 2
     if contract.is_fixed:
         # A cycle of the contract's that passes uncharged may be forfeited.
@@ -70,7 +74,10 @@ def deadline(renewal: Renewal, contract: Cadence, longest: int, margin: int) -> 
 
 
 def how_many_leave(urgent: int, patient: int, batch_size: int) -> int:
-    """Those that cannot wait go, in batches that others fill up. So does any batch that is full."""
+    """How many charges to send now.
+
+    All the urgent ones go, and those that could wait fill up their batches. Full batches go too.
+    """
     everyone = urgent + patient
     return min(max(ceil(urgent / batch_size), everyone // batch_size) * batch_size, everyone)
 

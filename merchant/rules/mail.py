@@ -32,7 +32,8 @@ class Occasion(NamedTuple):
 def occasions(account: Account, stored: Collection[str], wake_at: int | None) -> Iterator[Occasion]:
     """What to tell of the change in hand, once it is concluded.
 
-    `stored` has the IDs of the records from before it, and `wake_at` is what that field was.
+    `stored` holds the IDs of the records that existed before the change, and `wake_at` is the
+    subscription's `wake_at` from before it.
     """
     subscription, now = account.subscription, account.now
     # What time alone brings about happened when it fell due, however late the worker comes.
@@ -109,7 +110,8 @@ def _is_recent(payment: Payment, now: int) -> bool:
 def _is_declined(account: Account) -> bool:
     """A payer is not asked to mend what may be our fault."""
     subscription = account.subscription
-    # One that never gave access has no end of access to tell of in its place.
+    # A subscription that expired without ever starting sends no "access ended" message, so this
+    # one is still wanted.
     never_started = (
         subscription.end_reason is EndReason.UNPAID and subscription.former_status is Status.PENDING
     )

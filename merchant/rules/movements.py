@@ -77,7 +77,7 @@ def made(before: Position, account: Account) -> Iterator[Movement]:
 
 
 def undone(before: Position, account: Account) -> Iterator[str]:
-    """The IDs of movements that no longer count: it came back, or a payment was not one."""
+    """The IDs of movements to delete: an ending that was undone, or a payment taken back."""
     if not before.is_live and account.subscription.status in states.LIVE:
         yield account.subscription.id
     yield from (each.id for each in _told(account, "payment.voided"))

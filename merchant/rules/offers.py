@@ -70,7 +70,7 @@ def open_offer(account: Account) -> Offer | None:
 
 
 def require_no_offer(account: Account) -> None:
-    """A page shows one link at a time, and the offer's is the one that would be billed."""
+    """Refuse a change of wallet while a change of plan is open, which would override it."""
     if offer := open_offer(account):
         message = f"a change to {offer.plan.name} waits for approval, which any wallet can give"
         raise NotAllowed("plan_change_open", message)

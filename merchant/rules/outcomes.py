@@ -74,7 +74,7 @@ def verdict(report: BatchReport, gateway_key: str) -> Verdict:
 def should_withdraw(report: BatchReport) -> bool:
     """Whether to give up a batch that a stop or a hold touches.
 
-    One that is on its way into a block is left alone, since the others in it are owed.
+    One that is on its way into a block is left alone, since its other charges are still wanted.
     """
     if report.state != "pending" or report.mined or report.withdrawn:
         return False

@@ -1,4 +1,4 @@
-"""Booking money. Only what the gateway reports arrives here, so only that counts as paid."""
+"""Booking money. A payment is recorded only when the gateway reports it."""
 
 from merchant.rules import (
     dunning,
@@ -99,7 +99,7 @@ def _is_same(payment: Payment, charge: Charge) -> bool:
 
 
 def _retime(plan: Plan, authorization: Authorization, payment: Payment, charge: Charge) -> None:
-    """The latest charge reads with another time once the profile's time zone is corrected."""
+    """Update the latest payment's next pay time, which shifts if the time zone is corrected."""
     time, earlier = charge.next_pay_time, payment.next_pay_time
     is_near = time and abs(time - (earlier or time)) <= evidence.slack(plan)
     if is_near and authorization.charged_until == earlier:
@@ -235,7 +235,10 @@ def _correct(account: Account, payment: Payment, charge: Charge) -> None:
 
 
 def take_back(account: Account, payment: Payment) -> bool:
-    """Undo what a payment bought, as if it had been short. False unless that is the latest."""
+    """Undo what a payment bought, as if it had been short.
+
+    Returns False, and changes nothing, unless it bought the subscription's latest period.
+    """
     subscription, intent, grant = account.subscription, account.intent, grants.last(account)
     if not intent or intent.id != payment.intent_id or intent.schedule != subscription.schedule:
         return False
@@ -258,6 +261,6 @@ def take_back(account: Account, payment: Payment) -> bool:
 
 
 def _hold_short(intent: Intent, payment: Payment) -> None:
-    """With money against it, `schedule.ready_intent` reopens it only for an explicit pay call."""
+    """Close an intent that was paid in part. It is charged again only after a pay call."""
     intent.status, intent.approved = IntentStatus.CANCELLED, False
     intent.amount_received, intent.tx_hash = payment.amount, payment.tx_hash

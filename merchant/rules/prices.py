@@ -38,7 +38,7 @@ def settle(account: Account, payment: Payment) -> None:
 
 
 def leave_short_payments(account: Account) -> None:
-    """They have been settled with the customer some other way, and buy nothing."""
+    """Stop short payments from holding billing. They were settled elsewhere, and buy nothing."""
     for payment in disputed(account):
         if payment.amount < account.plans[payment.plan_id].amount:
             settle(account, payment)

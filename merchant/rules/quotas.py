@@ -62,7 +62,11 @@ def set_used(account: Account, quantity: int) -> None:
 
 @contextmanager
 def changing_grants(account: Account) -> Iterator[None]:
-    """Around a new grant: usage in the wait counts against it, and a period that it cuts ends."""
+    """Wrap the making of a grant in this, to keep the count of used quota right.
+
+    Usage from the wait before the grant counts against it. If the grant cuts a period short, that
+    period's overage is reported.
+    """
     now, quantity = account.now, used(account)
     before = allowance_at(account, now) if quantity else None
     was_waiting = before and (before.grant.until or now + 1) <= now
@@ -74,7 +78,7 @@ def changing_grants(account: Account) -> Iterator[None]:
         set_used(account, quantity)
         return
     _report(account, before, quantity, now)
-    # A smaller quota is charged the same share of itself as was used of the wait's.
+    # If the new quota is smaller, carry over the share that was used, and not the count.
     share = Fraction(quantity, before.total) if was_waiting and before.total else 0
     set_used(account, ceil(min(share, _WHOLE) * (after or 0)))
 

@@ -266,7 +266,7 @@ class Subscription:
     sequence: int = 0
     updated_at: int | None = None
     announced_access: list[Any] | None = None
-    erased: bool = False  # its customer is
+    erased: bool = False  # its customer has been erased
     created_at: int
 
     @property

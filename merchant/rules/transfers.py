@@ -32,7 +32,7 @@ class Claim(NamedTuple):
 
 
 def address(written: str | None) -> str | None:
-    """An address of either family as 40 hex digits, however it is written. None if it is none."""
+    """An EVM or TRON address as 40 hex digits, however it is written. None for other text."""
     text = (written or "").strip()
     if found := re.fullmatch(r"(?:0[xX])?(?:41)?([0-9a-fA-F]{40})", text):
         return found[1].lower()

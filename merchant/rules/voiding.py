@@ -33,7 +33,7 @@ def void(account: Account, payment: Payment) -> None:
 
 
 def _free_its_cycle(account: Account, payment: Payment) -> None:
-    """A true charge for that cycle must be neither refused as stale nor taken for a repeat."""
+    """Forget the payment's next pay time, so that a real charge for that cycle can be booked."""
     link = next(each for each in account.authorizations if each.id == payment.authorization_id)
     was_latest, payment.next_pay_time = link.charged_until == payment.next_pay_time, None
     if was_latest:

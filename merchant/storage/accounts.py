@@ -156,7 +156,7 @@ def _save(tx: Transaction, accounts: Sequence[Account], stored: set[str]) -> Non
 
 
 def _concluder(account: Account) -> Actor | None:
-    """What follows from a change, such as the end of access, is the doing of whoever made it."""
+    """Who is named for what follows from a change, such as the end of access: whoever made it."""
     return account.notices[-1].actor if account.notices else SCHEDULE
 
 

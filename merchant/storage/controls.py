@@ -38,7 +38,7 @@ def put(tx: Transaction, name: str, value: Any) -> None:
 
 
 def current_hold(tx: Transaction, *, block_changes: bool = False) -> Hold | None:
-    """With `block_changes`, a hold being placed waits until this transaction ends."""
+    """With `block_changes`, nobody can place a hold until this transaction ends."""
     query = sa.select(controls.c.value).where(controls.c.id == HOLD)
     value = tx.execute(query.with_for_update(read=True) if block_changes else query).scalar()
     return Hold(**value) if value else None

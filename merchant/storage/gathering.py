@@ -62,7 +62,7 @@ def past_charges(tx: Transaction, plan: Plan) -> list[PastCharge]:
         .order_by(payments.created_at.desc())
         .limit(CHARGES_SAMPLED)
     )
-    # Asked for in SQL, the plan would have SQLite walk all of that plan's payments.
+    # Filtered here, because a condition on the plan makes SQLite walk all of that plan's payments.
     return [PastCharge(*times) for *times, plan_id in tx.execute(query) if plan_id == plan.id]
 
 

@@ -57,7 +57,7 @@ class Inbox:
         except DBAPIError as error:
             if len(group) == 1 or is_outage(error):
                 raise
-            self._write([entry])  # the one that was refused may be another's
+            self._write([entry])  # the refused callback may be another one of the group
         finally:
             with self._changed:
                 self._writing = False

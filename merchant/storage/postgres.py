@@ -41,7 +41,8 @@ def create_engine(url: str) -> sa.Engine:
 
 
 def begin_writing(connection: sa.Connection) -> None:
-    # The server gives up on a lock before we give up on the server, or its side would wait on.
+    # The lock timeout is shorter than ours, so that the server does not go on waiting after we
+    # have given up on it.
     lock = patience.seconds() * 1000 * 2 / 3
     connection.exec_driver_sql(_BEGIN_WRITING.format(idle=IDLE_SECONDS, lock=lock))
 

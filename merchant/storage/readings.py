@@ -58,7 +58,7 @@ def targets(tx: Transaction, subscription_ids: Collection[str]) -> list[Target]:
 
 
 def to_read(tx: Transaction, now: int, soon_every: float, *, everyone: bool) -> list[Target]:
-    """The most urgent first. With `everyone`, a recent reading spares nobody."""
+    """The wallets to read now, most urgent first. `everyone` includes those read recently."""
     source_is_trusted = readings.source_id.in_(sa.select(sources.id).where(_IS_TRUSTED))
     stale = [
         readings.id.is_(None),
@@ -109,7 +109,8 @@ def owed(tx: Transaction, wallets: Iterable[str], sent_since: int) -> dict[Purse
 def at_risk(now: int) -> sa.Select[str]:
     """The ID of each subscription that is due within the horizon, and reads as short."""
     coming = (ours.bill_at <= now + funds.HORIZON) & NOT_CANCELLED_FIRST
-    # As an expression, the join starts from the few who are short, not from all who are due.
+    # `concat("")` keeps the database from using the index on the reading's ID. So the join starts
+    # from the few wallets that are short, and not from every subscription that is due.
     return (
         sa.select(ours.id)
         .join_from(tables.readings, tables.subscriptions, ours.id == readings.id.concat(""))

@@ -50,7 +50,10 @@ def is_free(busy_until: sa.Column[float], lease_seconds: float) -> Condition:
 
 
 def _longest_wait(every: float) -> float:
-    """A timer further off was set by a clock that was ahead, or under a longer interval."""
+    """The furthest ahead that a timer can rightly be.
+
+    One that is further off was set by a clock that was ahead, or under a longer interval.
+    """
     return max(every, LEASE_SECONDS) + HASTENED_SECONDS
 
 

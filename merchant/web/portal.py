@@ -106,7 +106,10 @@ def blueprint(context: Context) -> Blueprint:
 
 
 def _count_restart(tx: Transaction, id: str) -> None:
-    """A stop is never refused, and may send mail to an address that a buyer merely typed."""
+    """Limit restarts, so that stopping and restarting cannot flood a stranger's address with mail.
+
+    The stops, which send the mail, are not limited, because a stop is never refused.
+    """
     try:
         throttle.use_a_try(tx, f"restarts of {id}", RESTARTS_PER_DAY, DAY)
     except throttle.Throttled:

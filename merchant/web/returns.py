@@ -124,7 +124,10 @@ def _show(
 
 
 def _portal_token(settings: Settings, customer: Customer, now: int) -> str | None:
-    """The portal link that this browser came from. The gateway knows our URL, so it earns none."""
+    """The token of the portal link that this browser came from, if any.
+
+    The gateway knows this page's URL, so the URL alone never leads to the portal.
+    """
     token = request.cookies.get(portal.COOKIE, "")
     with suppress(links.BadLink):
         given = links.read_pass(settings, "portal", token, now)

@@ -72,8 +72,8 @@ def _tenth_more(fee: int) -> int:
 class GasPlan:
     """Sizes gas for every item succeeding.
 
-    An estimate cannot: it is content when a contract catches the failure of a starved inner call,
-    and it leaves out the payer who tops up a moment later.
+    A node's estimate can be too low. It accepts a limit at which an inner call runs out of gas, if
+    the contract catches that failure. And it allows nothing for a payer who tops up a moment later.
     """
 
     def __init__(self, config: EvmConfig) -> None:

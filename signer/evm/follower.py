@@ -58,7 +58,7 @@ class Follower:
         yield from self._push(in_order, count)
 
     def _push(self, batches: list[Batch], count: int) -> Iterator[Step]:
-        """For those of the batches whose nonce is unused."""
+        """Resend, reprice or unblock the batches whose nonce has not been mined yet."""
         if not (waiting := [batch for batch in batches if nonce_of(batch) >= count]):
             return
         counts, contested = self.nonces.counts(count), _contested(batches)
@@ -80,7 +80,7 @@ class Follower:
                 )
 
     def _out_of_reach(self, batch: Batch, counts: Counts) -> Step:
-        """It was signed on the word of a node that gave an absurd count."""
+        """For a batch whose nonce came from a node's absurd count, and can never be mined."""
         what = f"nonce {batch.nonce} is out of reach, since the account is at {counts.mined}"
         if not batch.withdrawn:
             return Trouble(Kind.NONCE_GAP, what, f"abandon batch {batch.request_id}")

@@ -1,4 +1,4 @@
-"""The account's nonces, by the node's word weighed against the journal's."""
+"""The account's nonces, from the node's counts checked against the journal."""
 
 import time
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class Nonces:
         self._rivals: set[int] = set()
 
     def mined(self) -> int:
-        """A count far beyond all that is known has to be repeated for a numbered block."""
+        """The count of mined transactions. One far above the journal's is asked for again."""
         count = self._node.mined_count(self._address)
         if count > self._confirmed + MAX_AHEAD and count > self._ours(0) + MAX_AHEAD:
             again = self._node.count_at(self._address, self._node.head().number)
@@ -62,12 +62,12 @@ class Nonces:
         return Counts(mined, max(mined, pending))
 
     def reach(self, mined: int) -> int:
-        """A transaction with this nonce, or a higher one, will not be mined in any lifetime."""
+        """The lowest nonce that is so far ahead of the account that it can never be mined."""
         last = self._history.next_nonce(0)
         return max(mined, last) + OUT_OF_REACH
 
     def next(self, counts: Counts) -> int:
-        """The journal outranks a node that lags, and the node knows of other senders."""
+        """The higher of two counts: a node may lag, and the journal misses other senders."""
         return max(counts.mined, self._ours(counts.mined))
 
     def note_outbid(self, nonce: int) -> None:

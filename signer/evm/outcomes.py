@@ -57,9 +57,10 @@ class Outcomes:
             yield replace(done, state=State.REVERTED, error=error)
 
     def of_foreign(self, batch: Batch, spender: Mined, receipt: Receipt, what: str) -> Settle:
-        """`dropped` lets the merchant charge again, so it needs proof that no charge was made.
+        """The outcome of a batch whose nonce was used by a transaction that we did not sign.
 
-        What the transaction called proves nothing: any contract may have called ours.
+        `dropped` lets the merchant charge again, so it needs proof that no charge was made. The
+        address that the transaction called is no proof: any contract may have called ours.
         """
         dropped = Settle(
             batch, State.DROPPED, error=what, spent_by=receipt.hash, block=receipt.block

@@ -10,7 +10,7 @@ from signer.evm.node import Header, Node
 from signer.journal.history import Funds
 
 MAX_AGE = 1.0
-LESSON_SECONDS = 3600  # how long a limit that a node has stated is kept to
+LESSON_SECONDS = 3600  # how long we obey a fee cap or least tip that a node has stated
 
 
 class Quote(NamedTuple):

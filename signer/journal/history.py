@@ -1,4 +1,4 @@
-"""What the journal knows of one account, for the chain that has to judge a node's word by it."""
+"""What the journal knows of one account. A chain checks its nodes' answers against this."""
 
 import json
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class EarlierRun(NamedTuple):
 
 
 class History:
-    """It only reads."""
+    """A read-only view of the journal, for one account on one chain."""
 
     def __init__(self, journal: Journal, chain_id: int, account: str) -> None:
         self.journal = journal

@@ -75,7 +75,8 @@ class Journal(Store):
     ) -> dict[Pair, Result]:
         """Those of `pairs` that are in flight, or may have been charged since the given time.
 
-        `only_redone` counts a charge only if it came of a reorg, so that the caller cannot know.
+        With `only_redone`, a past charge counts only if it was made while redoing a batch after a
+        reorg. A caller that uses request IDs knows of all its other charges.
         """
         rows = self._run(
             "SELECT pair, result FROM items CROSS JOIN batches ON id = batch"

@@ -9,7 +9,7 @@ from signer.rpc import priority
 
 HEADROOM = 1.1  # calls that leave evenly do not arrive evenly
 SLOWDOWN = 1.5
-FIRST_GAP = 0.25  # the most that a single refusal can teach
+FIRST_GAP = 0.25  # the widest gap between calls that a first refusal can cause
 MAX_GAP = 1.0
 HALF_LIFE = 20.0
 QUIET_GAPS = 3  # how long billing has to be quiet before a reading may take a turn
@@ -47,7 +47,7 @@ class Pacer:
         """A call was throttled, and has to wait `penalty` seconds."""
         now = time.monotonic()
         if now - self._learned_at < 1:
-            return  # calls that were refused together teach one lesson
+            return  # calls that were refused together count as one refusal
         last_second = sum(now - each < 1 for each in list(self._recent))
         too_fast = max(self._gap(), min(1 / max(last_second, 1), FIRST_GAP / SLOWDOWN))
         self._learned, self._learned_at = min(too_fast * SLOWDOWN, MAX_GAP), now

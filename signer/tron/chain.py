@@ -125,7 +125,8 @@ class TronChain:
         address, data = self._contract.address, self._contract.call.encode(pairs)
         simulation = self._run(address, data)
         verdicts = self._contract.judge(pairs, simulation.logs)
-        # An estimate is content with a starved inner call, so it may only raise the figure.
+        # An estimate accepts an inner call that runs out of energy, so never go below the
+        # simulation's figure.
         energy = max(simulation.energy, self._node.estimate(self._owner, address, data) or 0)
         if not energy:
             self.endpoints.rotate()

@@ -130,7 +130,10 @@ class Follower:
         return any(usage.energy and not usage.energy_fee for _, usage in recent)
 
     def _expire(self, batch: Batch, solid: Block) -> Iterator[Step]:
-        """An empty look-up may come from a node that lags or keeps no history. Blocks cannot."""
+        """Prove that an expired transaction was never mined, by reading the solid blocks.
+
+        A look-up by hash is not enough: a node that lags or keeps no history also finds nothing.
+        """
         sent = batch.latest
         start = self._next_block.get(sent.hash, sent.terms["ref_block"] + 1)
         for number in range(start, min(start + SCAN_PER_ROUND, solid.number + 1)):

@@ -18,8 +18,8 @@ from signer.tron.replies import Block
 
 SECONDS_PER_TURN = 2.0
 FORK_DEPTH = 20
-# What concerns a journal's own batches is signed within this of its last write: a request's
-# timeout, the rebuilds and an expiry. Both must have passed, since a test chain keeps its own time.
+# How far past the journal's last write the search goes. That covers a request's timeout, the
+# rebuilds and an expiry. Both limits must have passed, since a test chain keeps its own time.
 WINDOW_SECONDS, WINDOW_BLOCKS = 1800, 600
 
 
