@@ -1,5 +1,7 @@
 """The dashboard's routes, all behind the sign-in."""
 
+import secrets
+
 from flask import Blueprint
 
 from merchant.context import Context
@@ -55,6 +57,11 @@ def admin_blueprint(context: Context) -> Blueprint:
         with context.database.read() as tx:
             return len(attention.gather(context, tx))
 
-    shared = {"open_concerns": open_concerns, "menu": navigation.menu, "offers": navigation.offers}
+    shared = {
+        "open_concerns": open_concerns,
+        "menu": navigation.menu,
+        "offers": navigation.offers,
+        "new_form_id": secrets.token_urlsafe,
+    }
     admin.context_processor(lambda: shared)
     return admin

@@ -17,7 +17,7 @@ from merchant.staff.permissions import Role, needs
 from merchant.storage import mail, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms
-from merchant.web.admin import paging, payments, search
+from merchant.web.admin import paging, payments, search, stale_forms
 
 SUBSCRIPTIONS_SHOWN = 10
 FIELDS: dict[str, forms.Reader] = {
@@ -62,6 +62,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             try:
                 new = forms.read(inputs.NewCustomer, FIELDS)
                 with context.database.write() as tx:
+                    stale_forms.refuse_repeat(tx)
                     id = catalog.create_customer(tx, new, context.clock.now()).id
                 return redirect(url_for(".customer", id=id, done="created"), 303)
             except forms.REFUSALS as error:
@@ -74,7 +75,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         if request.method != "POST":
             return _detail(context, id)
         try:
-            update(id, parsing.parse(inputs.CustomerUpdate, forms.edited(FIELDS, BLANK)))
+            update(id, parsing.parse(inputs.CustomerUpdate, stale_forms.changed(FIELDS, BLANK)))
         except forms.REFUSALS as error:
             problem = forms.problem_of(error)
             return _detail(context, id, problem=problem, values=request.form), problem.status
@@ -118,7 +119,8 @@ def _detail(context: Context, id: str, **shown: Any) -> str:
         plans = tx.find_in(Plan, "id", {each.plan_id for each in subscriptions.rows})
         paid = payments.latest(tx, customer_id=id)
         mailed = mail.of_customer(tx, id)
-    defaults = {"problem": None, "portal_link": None, "values": forms.values_of(customer, FIELDS)}
+    values = stale_forms.remembered(forms.values_of(customer, FIELDS))
+    defaults = {"problem": None, "portal_link": None, "values": values}
     return render_template(
         "admin/customer.html",
         customer=customer,

@@ -10,7 +10,7 @@ from merchant.staff.permissions import Role, needs
 from merchant.storage import tables
 from merchant.storage.records import ApiKey, Endpoint
 from merchant.web import forms, guard
-from merchant.web.admin import endpoints
+from merchant.web.admin import endpoints, stale_forms
 
 REVOKED_SHOWN = 20
 DONE = {"revoke": "The key is revoked.", "delete": "The endpoint is deleted."}
@@ -27,6 +27,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         try:
             new = forms.read(keys.NewApiKey, {"name": str, "scope": str})
             with context.database.write() as tx:
+                stale_forms.refuse_repeat(tx)
                 issued = keys.create(tx, new, context.clock.now())
         except forms.REFUSALS as error:
             return _page(context, forms.problem_of(error))

@@ -17,7 +17,7 @@ from merchant.storage import tables
 from merchant.storage.records import Delivery, Endpoint, Event
 from merchant.storage.transaction import Condition
 from merchant.web import forms, guard
-from merchant.web.admin import paging
+from merchant.web.admin import paging, stale_forms
 
 FIELDS: dict[str, forms.Reader] = {
     "url": str,
@@ -46,6 +46,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             try:
                 new = forms.read(inputs.NewEndpoint, FIELDS)
                 with context.database.write() as tx:
+                    stale_forms.refuse_repeat(tx)
                     endpoint, secret = endpoints.create(tx, context.vault, new, context.clock.now())
                 return _page(context, endpoint.id, secret=secret)
             except forms.REFUSALS as error:
@@ -96,9 +97,10 @@ def _apply(context: Context, id: str, action: str) -> str | None:
     """Returns the new secret, if it made one."""
     now = context.clock.now()
     with context.database.write() as tx:
+        stale_forms.refuse_repeat(tx)
         match action:
             case "save":
-                change = parsing.parse(inputs.EndpointUpdate, BLANK | forms.filled(FIELDS))
+                change = parsing.parse(inputs.EndpointUpdate, stale_forms.changed(FIELDS, BLANK))
                 endpoints.update(tx, id, change, now)
             case "enable" | "disable":
                 endpoints.update(tx, id, inputs.EndpointUpdate(enabled=action == "enable"), now)
@@ -142,7 +144,7 @@ def _page(
         ],
         status=status,
         now=context.clock.now(),
-        values=stored | (request.form.to_dict() if problem else {}),
+        values=stale_forms.remembered(stored) | (request.form.to_dict() if problem else {}),
         problem=problem,
         notice=DONE.get(request.args.get("done", "")),
     )

@@ -14,6 +14,7 @@ from merchant.staff.permissions import Role, needs
 from merchant.storage import accounts, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms
+from merchant.web.admin import stale_forms
 from merchant.web.admin.new_link import chosen_customer
 
 OPTIONS: dict[str, forms.Reader] = {"plan_id": str, "cancel_at": str, "if_subscribed": str}
@@ -86,4 +87,5 @@ def _give(tx: Transaction, now: int) -> str:
     account, is_new = complimentaries.start(tx, parsing.parse(inputs.NewSubscription, values), now)
     if not is_new:
         raise duplicates.refusal(account)
+    stale_forms.refuse_repeat(tx)
     return account.subscription.id

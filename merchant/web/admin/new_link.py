@@ -13,6 +13,7 @@ from merchant.staff.permissions import Role, needs
 from merchant.storage import accounts, addresses, tables
 from merchant.storage.transaction import Transaction
 from merchant.web import forms, guard
+from merchant.web.admin import stale_forms
 
 OPTIONS: dict[str, forms.Reader] = {
     "plan_id": str,
@@ -53,6 +54,8 @@ def _create(context: Context) -> str:
         subscribing.usable_plan(tx, new.plan_id)
     draft = subscribing.draft_subscription(context, new, lasting=True)
     with context.database.write() as tx:
+        if new.if_subscribed == "allow":  # otherwise a repeat leads to the same subscription
+            stale_forms.refuse_repeat(tx)
         account = subscribing.store_subscription(tx, draft).account
         if not account.is_approved:  # or the link would be refused when it is opened
             checkouts.require_no_rival(accounts.read(tx, account.subscription.id, account.now))

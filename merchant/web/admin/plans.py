@@ -15,7 +15,7 @@ from merchant.rules.records import Plan, Product
 from merchant.staff.permissions import Role, needs
 from merchant.storage import chains, tables
 from merchant.web import forms, guard
-from merchant.web.admin import figures
+from merchant.web.admin import figures, stale_forms
 
 TERMS: dict[str, forms.Reader] = {
     "name": str,
@@ -81,6 +81,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
                 inputs.NewPlan, forms.edited(TERMS, BLANK) | _fixed(_chains(context))
             )
             with context.database.write() as tx:
+                stale_forms.refuse_repeat(tx)
                 made = catalog.create_plan(tx, new, context.clock.now(), context.profile)
                 guard.log_about(made.id)
         except forms.REFUSALS as error:
@@ -92,7 +93,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         if request.method != "POST":
             return _form(context, id)
         try:
-            update(id, parsing.parse(inputs.PlanUpdate, forms.edited(TERMS, BLANK)))
+            update(id, parsing.parse(inputs.PlanUpdate, stale_forms.changed(TERMS, BLANK)))
         except forms.REFUSALS as error:
             return _form(context, id, forms.problem_of(error))
         return redirect(url_for(".plans", done="saved"), 303)
@@ -157,7 +158,7 @@ def _form(
         chain_choices=[(str(chain.id), chain.name or chain.id) for chain in known if symbols],
         currency_choices=[(symbol, symbol) for symbol in symbols],
         products=[each for each in products if not each.archived or each.id == terms.product_id],
-        values=request.form if problem else values,
+        values=request.form if problem else stale_forms.remembered(values),
         problem=problem,
     )
     return page, problem.status if problem else 200

@@ -12,7 +12,7 @@ from merchant.rules.records import Plan, Product
 from merchant.staff.permissions import Role, needs
 from merchant.storage import tables
 from merchant.web import forms, guard
-from merchant.web.admin import figures
+from merchant.web.admin import figures, stale_forms
 
 FIELDS: dict[str, forms.Reader] = {
     "name": str,
@@ -53,6 +53,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         try:
             new = forms.read(inputs.NewProduct, FIELDS)
             with context.database.write() as tx:
+                stale_forms.refuse_repeat(tx)
                 id = catalog.create_product(tx, new, context.clock.now()).id
                 guard.log_about(id)
         except forms.REFUSALS as error:
@@ -64,7 +65,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         if request.method != "POST":
             return _form(context, id)
         try:
-            update(id, parsing.parse(inputs.ProductUpdate, forms.edited(FIELDS, BLANK)))
+            update(id, parsing.parse(inputs.ProductUpdate, stale_forms.changed(FIELDS, BLANK)))
         except forms.REFUSALS as error:
             return _form(context, id, forms.problem_of(error))
         return redirect(url_for(".product", id=id, done="saved"), 303)
@@ -87,11 +88,12 @@ def _form(
         product = tx.require(Product, id) if id else None
         order = [columns.archived, columns.name]
         plans = tx.find(Plan, columns.product_id == id, order_by=order) if id else []
+    stored = stale_forms.remembered(forms.values_of(product, FIELDS))
     page = render_template(
         "admin/product.html",
         product=product,
         plans=plans,
-        values=request.form if problem else forms.values_of(product, FIELDS),
+        values=request.form if problem else stored,
         problem=problem,
         notice=product and forms.notice(DONE, archived=product.archived),
     )
