@@ -34,11 +34,12 @@ class Sessions:
 
     def sign_in(self, name: str, password: str, address: str, device: str) -> str | None:
         """A new session's token, or None if the password is wrong. The shared one has no name."""
-        now, limits = int(time.time()), self._limits(name, address, device)
+        now = int(time.time())
         with self._database.write() as tx:
+            member = members.named(tx, name)
+            limits = self._limits(name, member, address, device)
             for source, limit in limits.items():
                 use_a_try(tx, source, limit, WINDOW_SECONDS)
-            member = members.named(tx, name)
         if members.login(name):
             is_right = members.has_password(member, password)
         else:
@@ -82,19 +83,23 @@ class Sessions:
     def new_device(self, name: str) -> str:
         return self._device(secrets.token_hex(16), name)
 
-    def _limits(self, name: str, address: str, device: str) -> dict[str, int]:
+    def _limits(
+        self, name: str, member: Member | None, address: str, device: str
+    ) -> dict[str, int]:
         """The counts that this try uses up. Signing in clears the first.
 
         A browser that has signed in before has tries of its own, so that strangers cannot lock its
         owner out, even where a proxy gives everyone one address. Both that and the first count are
-        for one name, or signing in to one account would buy guesses at another.
+        for one name, or signing in to one account would buy guesses at another. They are also for
+        one password, so that a reset lets in someone who had used up their tries.
         """
+        guessed = self._digest("name", f"{members.login(name)} {member and member.password_hash}")
         serial = device.partition(".")[0]
         if same_secret(device, self._device(serial, name)):
-            return {f"device {serial}": TRIES_PER_SOURCE}
+            return {f"device {serial} {guessed}": TRIES_PER_SOURCE}
         network = network_of(address)
         return {
-            f"address {network} {self._digest('name', members.login(name))}": TRIES_PER_SOURCE,
+            f"address {network} {guessed}": TRIES_PER_SOURCE,
             f"address {network}": TRIES_PER_ADDRESS,
             "all": TRIES_BY_STRANGERS,
         }

@@ -28,8 +28,9 @@ from paycycle.xpay import same_secret
 
 log = logging.getLogger(__name__)
 
-# Before sign-in it holds a random value, to which the sign-in form's CSRF token is tied.
 PASSWORD_CHANGED = "Your password is changed. Sign in with the new one."
+FORM_LOST = "You had been signed out, so that form changed nothing. Sign in, and then do it again."
+# Before sign-in it holds a random value, to which the sign-in form's CSRF token is tied.
 SESSION_COOKIE = "paycycle_session"
 DEVICE_COOKIE = "paycycle_device"
 DEVICE_SECONDS = 180 * DAY
@@ -57,6 +58,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             uses_token=uses_token,
             has_staff=has_staff,
             notice=PASSWORD_CHANGED if request.args.get("done") == "password" else None,
+            warning=FORM_LOST if request.args.get("done") == "nothing" else None,
             values={"name": request.form.get("name")},
         )
         response = make_response(page, problem.status if problem else 200)
@@ -69,6 +71,8 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         if request.endpoint == "pages.admin.sign_in":
             return None
         if (viewer := sessions.viewer(_cookie())) is None:
+            if request.method == "POST" and request.endpoint != "pages.admin.sign_out":
+                return redirect(url_for(".sign_in", done="nothing"), 303)
             wanted = request.full_path.removesuffix("?") if request.method == "GET" else "/admin"
             return redirect(url_for(".sign_in", next=None if wanted == "/admin" else wanted), 303)
         if request.method not in READING_METHODS and not has_csrf_token():

@@ -119,6 +119,25 @@ def test_guesses_at_one_account_are_limited_and_do_not_lock_out_another(world, h
     assert signs_in(world, "Other", PASSWORD)
 
 
+def test_reset_lets_in_someone_who_used_up_their_tries(world, hire, operator):
+    known, new = hire("Support", "read-only"), Visitor(world.app)
+    known.open("/admin/plans").press("Sign out")
+    for browser in (known, new):
+        assert [browser.sign_in("wrong", name="Support").status for _ in range(6)][-1] == 429
+    password = secret_on(operator.open("/admin/staff").press("Reset password"))
+    for browser in (known, new):
+        assert browser.sign_in(password, name="Support", follow=False).status == 303
+
+
+def test_form_sent_after_the_session_ended_is_said_to_have_done_nothing(world, hire, cli):
+    subscription = world.active()
+    page = hire("Owner", "admin").subscription(subscription)
+    cli("staff", "set", "Owner")
+    assert "that form changed nothing" in page.press("Cancel subscription").text
+    assert "changed nothing" not in page.press("Sign out").text
+    assert world.status(subscription) == "active"
+
+
 def test_shared_password_works_beside_accounts_but_not_under_their_names(world, hire):
     hire("Owner", "admin")
     assert Visitor(world.app).sign_in().href("Shared password") == "/admin/account"
