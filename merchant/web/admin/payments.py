@@ -52,18 +52,21 @@ class Latest:
 def add_routes(admin: Blueprint, context: Context) -> None:
     @admin.get("/payments")
     def payments() -> tuple[str, int]:
-        problem, page = None, paging.Page[Payment]([], None, None)
+        problem, page, candidates = None, paging.Page[Payment]([], None, None), []
         with context.database.read() as tx:
             try:
                 page = _page(tx, _chosen(tx))
             except forms.REFUSALS as error:
                 problem = forms.problem_of(error)
+                if isinstance(error, search.SeveralCustomers):
+                    candidates = tx.find_in(Customer, "id", error.ids)
             lines = lines_of(tx, page.rows)
             plans = tx.find(Plan, order_by=[tables.plans.c.archived, tables.plans.c.name])
         html = render_template(
             "admin/payments.html",
             page=page,
             lines=lines,
+            candidates=candidates,
             plans=plans,
             networks={str(int(plan.chain_id)): plan.chain_family for plan in plans},
             values=paging.given(Filters),

@@ -1,6 +1,7 @@
 """Finding subscriptions and customers by whatever the operator has in hand."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,14 +16,23 @@ from merchant.storage.tables import (
     events,
     intents,
     payments,
+    receipts,
+    refunds,
     subscriptions,
 )
 from merchant.storage.transaction import Condition, Transaction
 
 MOST_MATCHES = 1000
+MOST_CHOICES = 20
 _HASH = re.compile(r"(?:0x)?([0-9a-f]{64})")
 
 Query = sa.Select[Any]
+
+
+class SeveralCustomers(InvalidValue):
+    def __init__(self, param: str, ids: list[str]) -> None:
+        super().__init__(param, "several customers match, so choose one or type more")
+        self.ids = ids
 
 
 def matches(tx: Transaction, text: str) -> set[str]:
@@ -42,28 +52,39 @@ def customers_matching(tx: Transaction, text: str) -> set[str]:
 
 def one_customer(tx: Transaction, text: str, param: str) -> str:
     """The ID of the customer that the text names. A whole match outranks the start of another."""
-    some = sa.select(customers.c.id).limit(2)
-    whole = [some.where(caseless(customers.c[name], text)) for name in ("email", "name")]
+    spelt = [sa.func.lower(each) for each in _spellings(text)]
+    whole = [
+        sa.select(customers.c.id).where(sa.func.lower(customers.c[name]).in_(spelt))
+        for name in ("email", "name")
+    ]
     by_id, by_external_id, *by_start = _customers(tx, text)
-    for query in (by_id, by_external_id, *whole, *by_start):
-        found: list[str] = list(tx.execute(query.limit(2)).scalars())
+    for queries in ([by_id], [by_external_id], whole, by_start):
+        rows = (tx.execute(query.limit(MOST_CHOICES)).scalars() for query in queries)
+        found: list[str] = sorted({id for ids in rows for id in ids}, reverse=True)
         if len(found) > 1:
-            raise InvalidValue(param, "several customers match, so give the whole email or the ID")
+            raise SeveralCustomers(param, found[:MOST_CHOICES])
         if found:
             return found[0]
     raise InvalidValue(param, "no customer has this email, name or ID")
 
 
-def caseless(column: sa.Column[str], text: str) -> Condition:
-    return sa.func.lower(column) == sa.func.lower(text)
+def _spellings(text: str) -> list[str]:
+    """SQLite folds only ASCII, so text with other letters is tried in each usual case."""
+    if text.isascii():
+        return [text]
+    text = unicodedata.normalize("NFC", typed := text)
+    return sorted({typed, text, text.lower(), text.upper(), text.title(), text.capitalize()})
 
 
 def _queries(tx: Transaction, text: str) -> Iterator[Query]:
     ours = sa.select(subscriptions.c.id)
     yield ours.where(subscriptions.c.id == text)
-    for table in (authorizations, intents, attempts, payments, events):
+    for table in (authorizations, intents, attempts, payments, refunds, events):
         yield sa.select(table.c.subscription_id).where(table.c.id == text)
     yield sa.select(attempts.c.subscription_id).where(attempts.c.batch_id == text)
+    if re.fullmatch(r"[0-9]{1,18}", text):
+        numbered = sa.select(receipts.c.id).where(receipts.c.number == int(text))
+        yield sa.select(payments.c.subscription_id).where(payments.c.id.in_(numbered))
 
     for theirs in _customers(tx, text):
         yield ours.where(subscriptions.c.customer_id.in_(theirs))
@@ -76,7 +97,8 @@ def _queries(tx: Transaction, text: str) -> Iterator[Query]:
 
     if match := _HASH.fullmatch(text.lower()):
         yield authorized.where(authorizations.c.user_hash == match[1])
-        yield sa.select(payments.c.subscription_id).where(payments.c.tx_hash == match[1])
+        for table in (payments, refunds):
+            yield sa.select(table.c.subscription_id).where(table.c.tx_hash == match[1])
         # Only its batch knows a transaction that failed, is in flight or was replaced.
         hashes = sa.type_coerce(batches.c.tx_hashes, sa.Text)
         sent = sa.select(batches.c.id).where(hashes.contains(match[1]))
@@ -84,11 +106,11 @@ def _queries(tx: Transaction, text: str) -> Iterator[Query]:
 
 
 def _customers(tx: Transaction, text: str) -> Iterator[Query]:
+    texts = customers.c.email, customers.c.name
     for condition in (
         customers.c.id == text,
         customers.c.external_id == text,
-        _starts_with(tx, customers.c.email, text),
-        _starts_with(tx, customers.c.name, text),
+        *(_starts_with(tx, column, each) for column in texts for each in _spellings(text)),
     ):
         yield sa.select(customers.c.id).where(condition).limit(MOST_MATCHES)
 

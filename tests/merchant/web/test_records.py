@@ -79,6 +79,35 @@ def test_a_bad_filter_is_named_and_exports_nothing(world, operator, filters, mes
     assert operator.open("/admin/payments.csv", **filters).status == 400
 
 
+def test_customers_who_share_an_address_are_offered_to_choose_from(world, operator):
+    plan = world.plan()
+    for name in ("Fir", "Elm"):
+        made = world.post("/customers", name=name, email="payer@example.com")
+        world.active(plan, customer_id=made["id"])
+    page = operator.open("/admin/payments", customer="payer@example.com", plan_id=plan["id"])
+    assert plan["id"] in page.href("Elm")
+    assert [payers(page.follow(name)) for name in ("Fir", "Elm")] == [["Fir"], ["Elm"]]
+
+
+@on_both_databases
+def test_a_name_in_any_script_is_found_in_any_case(world, operator):
+    plan = world.plan()
+    for name, typed in [("Ель Тест", "ель т"), ("Érable", "e\u0301RABLE"), ("ΔΡΥΣ", "δρυς")]:
+        world.active(plan, customer_id=world.post("/customers", name=name)["id"])
+        assert operator.open("/admin/customers", q=typed).href(name)
+        assert payers(operator.open("/admin/payments", customer=typed)) == [name]
+
+
+def test_a_receipts_number_and_a_refund_find_their_subscription(world, operator):
+    join(world, "Elm")
+    join(world, "Fir")
+    world.run("receipts")
+    paid = world.history("payments")[-1]
+    refund = world.post(f"/payments/{paid['id']}/refunds", amount="1", tx_hash="ab" * 32)
+    for typed in (paid["receipt_number"], refund["id"], refund["tx_hash"]):
+        assert payers(operator.open("/admin/subscriptions", q=typed)) == ["Fir"], typed
+
+
 def test_payments_page_both_ways_and_keep_their_filter(world, operator, monkeypatch):
     monkeypatch.setattr(payments, "PAGE_SIZE", 2)
     plan = world.plan()
