@@ -1,4 +1,4 @@
-"""A subscription's callbacks, attempts, payments and events, each put into words."""
+"""A subscription's callbacks, attempts, payments, events and requests, each put into words."""
 
 import json
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ from typing import Any, Literal
 from merchant.rules.account import Account
 from merchant.rules.records import Attempt, AttemptStatus, ChainCheck, Fault, Payment, Plan
 from merchant.storage import tables
-from merchant.storage.records import Callback, Event
+from merchant.storage.records import Callback, Event, LogEntry
 from merchant.storage.transaction import R, Transaction
 from merchant.web import wording
 
@@ -23,11 +23,20 @@ _ATTEMPTS: dict[AttemptStatus, tuple[str, Tone]] = {
     AttemptStatus.VOIDED: ("Charge withdrawn before signing", "plain"),
     AttemptStatus.RELEASED: ("Charge released", "plain"),
 }
+# What someone asked for that sends no event, by its action in the log.
+_REQUESTS = {
+    "subscription.retry": "Retry asked for",
+    "subscription.pay": "Charge approved",
+    "payment_intent.pay": "Charge approved",
+    "payment.accept": "Payment accepted",
+    "subscription.portal_link": "Portal link made",
+    "subscription.unsubscribe_link": "Link to revoke made",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    kind: Literal["callback", "attempt", "payment", "event"]
+    kind: Literal["callback", "attempt", "payment", "event", "request"]
     topic: str  # an event's type, an attempt's status, or what a callback reported
     at: int
     order: str  # within one second
@@ -38,6 +47,7 @@ class Entry:
     hashes: list[str] = field(default_factory=list)
     body: str | None = None
     closed_at: int | None = None
+    by: str | None = None  # who made a request
 
     @property
     def position(self) -> tuple[int, str]:
@@ -62,11 +72,25 @@ def latest(tx: Transaction, account: Account, most: int) -> tuple[list[Entry], b
         *(_attempt(each, plans[each.authorization_id]) for each in newest(Attempt)),
         *(_payment(each, plans[each.authorization_id]) for each in newest(Payment)),
         *map(_event, events),
+        *map(_request, _requests(tx, account, most)),
     ]
     entries += [_callback(each, entries) for each in newest(Callback)]
     is_cut = len(events) == most
     kept = [each for each in entries if not is_cut or each.at >= events[-1].created_at]
     return sorted(kept, key=lambda entry: entry.position), is_cut
+
+
+def _requests(tx: Transaction, account: Account, most: int) -> list[LogEntry]:
+    """As expressions, the action and the ID cannot lure it off the index of customers."""
+    log, subscription = tables.activity.c, account.subscription
+    own = log.customer_id == subscription.customer_id, log.subscription_id == subscription.id
+    wanted = log.action.concat("").in_(_REQUESTS)
+    return tx.find(LogEntry, *own, wanted, order_by=[log.id.concat("").desc()], limit=most)
+
+
+def _request(logged: LogEntry) -> Entry:
+    at, title = logged.created_at, _REQUESTS[logged.action]
+    return Entry("request", logged.action, at, _order(logged.id), title, by=logged.by.label)
 
 
 def _attempt(attempt: Attempt, plan: Plan) -> Entry:
@@ -124,4 +148,4 @@ def _callback(callback: Callback, others: list[Entry]) -> Entry:
 
 def _order(id: str) -> str:
     """What follows an ID's prefix sorts by the time at which it was made."""
-    return id.partition("_")[2]
+    return id.rpartition("_")[2]

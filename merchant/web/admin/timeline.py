@@ -62,7 +62,7 @@ class Row:
 
     @property
     def by(self) -> str | None:
-        return headlines.who(self.events[0]) if self.events else None
+        return headlines.who(self.events[0]) if self.events else self.lead.by
 
 
 def page_of(tx: Transaction, account: Account, page: int) -> tuple[list[Row], bool]:

@@ -199,12 +199,23 @@ def test_the_timeline_says_what_happened_and_who_did_it(world, operator):
     world.collect()
     world.call("PATCH", f"/subscriptions/{subscription['id']}", {"cancel_at": "2028-01-01T00:00Z"})
     page = operator.subscription(subscription).press("Cancel subscription", immediately="yes")
-    assert headlines(page)[:5] == [
+    assert headlines(page)[:6] == [
         *("Cancelled", "Cancellation date changed", "Paid 29.99 USDT"),
-        *("Charge failed", "Charge failed"),
+        *("Retry asked for", "Charge failed", "Charge failed"),
     ]
+    assert "Retry asked for API token ·" in page.section("timeline")
     for row in ("Cancelled Shared password", "date changed API token", "29.99 USDT Gateway"):
         assert f"{row} ·" in page.section("timeline")
+
+
+def test_the_timeline_says_who_approved_a_charge_and_who_made_a_link(world, operator):
+    subscription = world.active()
+    world.call("PATCH", f"/subscriptions/{subscription['id']}", {"auto_pay_limit": "5"})
+    world.go_to("2027-02-15")
+    operator.subscription(subscription).press("Approve 29.99 USDT").press("Portal link")
+    timeline = operator.subscription(subscription).section("timeline")
+    for row in ("Charge approved", "Portal link made"):
+        assert f"{row} Shared password ·" in timeline
 
 
 def test_a_trial_a_refund_a_gift_and_a_change_of_plan_are_one_row_each(world, operator):
