@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Callable
 
 from markupsafe import Markup, escape
@@ -68,8 +69,14 @@ def who(customer: Customer) -> str:
     if customer.erased_at:
         return f"Erased customer {customer.id[-4:]}"
     payer = views.customer(customer).payer_info if customer.payer_key else None
-    known = customer.name or customer.email or customer.external_id
-    return known or (payer and payer["agent_id"]) or customer.id
+    known = customer.name, customer.email, customer.external_id, payer and payer["agent_id"]
+    return next((each for each in known if each and _is_visible(each)), customer.id)
+
+
+def isolated(text: str) -> str:
+    """Keep a right-to-left name from reordering the amount or the date that follows it."""
+    turns = any(unicodedata.bidirectional(each).startswith(("R", "AL")) for each in text)
+    return f"\N{FIRST STRONG ISOLATE}{text}\N{POP DIRECTIONAL ISOLATE}" if turns else text
 
 
 def as_text(value: object) -> str:
@@ -94,12 +101,16 @@ def explorer_url(settings: Settings, plan: Plan, stored_hash: str) -> str | None
     return None
 
 
+def _is_visible(text: str) -> bool:
+    return any(unicodedata.category(each)[0] in "LNPS" for each in text)
+
+
 def _time(time: int, text: str) -> Markup:
     return Markup('<time datetime="{0}" title="{0}">{1}</time>').format(iso(time), text)
 
 
 _ALL: tuple[Callable[..., object], ...] = (
     *(amount, rounded, money, rhythm, price, counted, span, ago, day, date, moment),
-    *(label, sentence, with_code, short, who, as_text, indented, shown_hash),
+    *(label, sentence, with_code, short, who, isolated, as_text, indented, shown_hash),
 )
 FILTERS = {each.__name__: each for each in _ALL} | {"number": "{:,}".format}

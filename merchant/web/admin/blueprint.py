@@ -1,12 +1,16 @@
 """The dashboard's routes, all behind the sign-in."""
 
 import secrets
+from collections.abc import Iterable
 
 from flask import Blueprint
 
 from merchant.context import Context
+from merchant.rules.records import Plan
+from merchant.storage import chains
 from merchant.web.admin import (
     attention,
+    choices,
     customers,
     developers,
     endpoints,
@@ -57,7 +61,12 @@ def admin_blueprint(context: Context) -> Blueprint:
         with context.database.read() as tx:
             return len(attention.gather(context, tx))
 
+    def plan_choices(offered: Iterable[Plan], *, priced: bool = False) -> choices.Choices:
+        with context.database.read() as tx:
+            return choices.of_plans(offered, chains.known(tx), priced=priced)
+
     shared = {
+        "plan_choices": plan_choices,
         "open_concerns": open_concerns,
         "menu": navigation.menu,
         "offers": navigation.offers,

@@ -114,8 +114,10 @@ def _statuses(tx: Transaction, customers: list[Customer]) -> dict[str, dict[Stat
 def _detail(context: Context, id: str, **shown: Any) -> str:
     with context.database.read() as tx:
         customer = tx.require(Customer, id)
-        theirs = tables.subscriptions.c.customer_id == id
-        subscriptions = paging.newest_first(tx, Subscription, theirs, size=SUBSCRIPTIONS_SHOWN)
+        theirs, home = tables.subscriptions.c.customer_id == id, url_for(".customer", id=id)
+        subscriptions = paging.newest_first(
+            tx, Subscription, theirs, size=SUBSCRIPTIONS_SHOWN, home=home
+        )
         plans = tx.find_in(Plan, "id", {each.plan_id for each in subscriptions.rows})
         paid = payments.latest(tx, customer_id=id)
         mailed = mail.of_customer(tx, id)

@@ -119,10 +119,10 @@ def _apply(context: Context, id: str, action: str) -> str | None:
 def _page(
     context: Context, id: str, problem: forms.Problem | None = None, secret: str | None = None
 ) -> tuple[str, int]:
-    status = paging.query(Filters).status
+    status, home = paging.query(Filters).status, url_for(".webhook_endpoint", id=id)
     with context.database.read() as tx:
         endpoint = tx.require(Endpoint, id)
-        page = paging.newest_first(tx, Delivery, *_deliveries(id, status))
+        page = paging.newest_first(tx, Delivery, *_deliveries(id, status), home=home)
         kind, subject = tables.alerts.c.kind, tables.alerts.c.subject
         failing = tx.find(Alert, kind == AlertKind.WEBHOOK_FAILING, subject == id)
     stored = {
@@ -130,8 +130,6 @@ def _page(
         "description": endpoint.description,
         "event_types": "\n".join(endpoint.event_types),
     }
-    # After a form, this page is shown at the form's address, under which there are no others.
-    here = url_for(".webhook_endpoint", id=id)
     html = render_template(
         "admin/endpoint.html",
         endpoint=endpoint,
@@ -139,9 +137,7 @@ def _page(
         secret=secret,
         failing=failing[0] if failing else None,
         deliveries=page.rows,
-        pages=[
-            url and f"{here}?{url.partition('?')[2]}" for url in (page.newer_url, page.older_url)
-        ],
+        pages=(page.newer_url, page.older_url),
         status=status,
         now=context.clock.now(),
         values=stale_forms.remembered(stored) | (request.form.to_dict() if problem else {}),

@@ -38,30 +38,30 @@ def query(model: type[parsing.Model]) -> parsing.Model:
 
 
 def newest_first(
-    tx: Transaction, kind: type[R], *where: Condition, size: int = PAGE_SIZE
+    tx: Transaction, kind: type[R], *where: Condition, size: int = PAGE_SIZE, home: str = ""
 ) -> Page[R]:
-    """The page that the query string asks for."""
+    """The page that the query string asks for. A list that also answers forms gives its `home`."""
     at, id = query(Position), TABLE_OF[kind].c.id
     if at.after:
         found = tx.find(kind, *where, id > at.after, order_by=[id], limit=size + 1)
-        return linked(found[:size][::-1], len(found) > size)
+        return linked(found[:size][::-1], len(found) > size, home)
     older = [id < at.before] if at.before else []
     found = tx.find(kind, *where, *older, order_by=[id.desc()], limit=size + 1)
-    return linked(found[:size], len(found) > size)
+    return linked(found[:size], len(found) > size, home)
 
 
-def linked(rows: list[Any], has_more: bool) -> Page[Any]:
+def linked(rows: list[Any], has_more: bool, home: str = "") -> Page[Any]:
     """`has_more` is about the direction in which the reader is going. Links keep the filters."""
     at = query(Position)
     has_newer, has_older = (has_more, True) if at.after else (bool(at.before), has_more)
     return Page(
         rows,
-        _url(after=rows[0].id) if rows and has_newer else None,
-        _url(before=rows[-1].id) if rows and has_older else None,
+        _url(home, after=rows[0].id) if rows and has_newer else None,
+        _url(home, before=rows[-1].id) if rows and has_older else None,
     )
 
 
-def _url(**position: str) -> str:
+def _url(home: str, **position: str) -> str:
     dropped = (*Position.model_fields, "done")
     kept = {name: text for name, text in request.args.items() if text and name not in dropped}
-    return f"{request.script_root}{request.path}?{urlencode(kept | position)}"
+    return f"{home or request.script_root + request.path}?{urlencode(kept | position)}"

@@ -15,7 +15,7 @@ from merchant.rules.records import Plan, Product
 from merchant.staff.permissions import Role, needs
 from merchant.storage import chains, tables
 from merchant.web import forms, guard
-from merchant.web.admin import figures, stale_forms
+from merchant.web.admin import choices, figures, stale_forms
 
 TERMS: dict[str, forms.Reader] = {
     "name": str,
@@ -157,7 +157,9 @@ def _form(
         plan=plan,
         chain_choices=[(str(chain.id), chain.name or chain.id) for chain in known if symbols],
         currency_choices=[(symbol, symbol) for symbol in symbols],
-        products=[each for each in products if not each.archived or each.id == terms.product_id],
+        products=choices.of_products(
+            each for each in products if not each.archived or each.id == terms.product_id
+        ),
         values=request.form if problem else stale_forms.remembered(values),
         problem=problem,
     )

@@ -94,7 +94,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
                 return _detail(context, id, **shown)
         except forms.REFUSALS as error:
             problem = forms.problem_of(error)
-            return _detail(context, id, problem=problem), problem.status
+            return _detail(context, id, problem=problem, values=request.form), problem.status
         return redirect(url_for(".subscription", id=id, done=action), 303)
 
 

@@ -153,6 +153,31 @@ def test_log_is_paged_both_ways_across_actions(world, operator):
     assert (second.href("Older"), second.follow("Newer").text) == (None, first.text)
 
 
-@pytest.mark.parametrize("query", [{"since": "yesterday"}, {"q": "\0"}, {"actor": "x" * 300}])
+def test_keys_of_one_name_are_told_apart(world, operator):
+    for _ in "12":
+        world.call("POST", "/customers", {}, headers=bearer(world, "write"))
+    html = operator.open("/admin/log", actor="api_key unused").response.text
+    assert len(set(re.findall(r">(Key backend.*)</option>", html))) == 2
+    assert " selected>Someone who has changed nothing" in html
+
+
+def test_entry_links_to_its_object_by_name_while_that_exists(world, operator):
+    world.plan(name="Team")
+    hook = world.post("/webhook_endpoints", url="https://backend.example/hook")
+    page = operator.open("/admin/log")
+    assert {page.follow(name).status for name in ("Team", "https://backend.example")} == {200}
+    world.call("DELETE", f"/webhook_endpoints/{hook['id']}")
+    assert not [each for each in operator.open("/admin/log").links if hook["id"] in each["href"]]
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        {"since": "yesterday"},
+        {"since": "2027-01-02", "through": "2027-01-01"},
+        {"q": "\0"},
+        {"actor": "x" * 300},
+    ],
+)
 def test_bad_search_is_refused(operator, query):
     assert operator.open("/admin/log", **query).status == 400

@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from merchant.web.admin import payments
+from merchant.web.admin import customers, payments
 from tests.merchant import stories
 from tests.merchant.mail import post
 from tests.merchant.mail.server import MailServer
@@ -152,6 +152,28 @@ def test_a_customer_is_found_shown_and_edited(world, operator):
     assert world.get(path)["archived"]
     archived.press("Restore")
     assert not world.get(path)["archived"]
+
+
+def test_a_customers_subscriptions_are_paged_also_after_a_form(world, operator, monkeypatch):
+    monkeypatch.setattr(customers, "SUBSCRIPTIONS_SHOWN", 1)
+    id = world.link(world.plan(name="First"))["customer_id"]
+    world.link(customer_id=id)
+    page = operator.open(f"/admin/customers/{id}").press("Portal link")
+    assert "First" in page.follow("Older").section("subscriptions")
+
+
+def test_a_customer_with_an_invisible_name_still_has_a_link(world, operator):
+    world.post("/customers", name=" \u200b", email="payer@example.com")
+    assert operator.open("/admin/customers").href("payer@example.com")
+
+
+def test_plans_of_one_name_are_told_apart_in_every_list(world, operator):
+    for fields in ({}, {"chain_id": 136, "chain_family": "tvm"}, {"amount": "9"}, {"amount": "9"}):
+        world.plan(**fields)
+    for path in ("payments", "subscriptions", "new-link", "complimentary"):
+        offered = re.findall(r"<option.*?>(Pro.*)<", operator.open(f"/admin/{path}").response.text)
+        assert len(set(offered)) == 4, path
+        assert sum(each.endswith("· TRON") for each in offered) == 1, path
 
 
 def test_a_customer_is_created(world, operator):
