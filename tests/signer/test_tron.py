@@ -190,9 +190,7 @@ def test_a_duplicate_after_a_bad_signature_proves_nothing(tron, tron_clock):
     assert (final["state"], "SIGERROR" in final["error"]) == ("dropped", True)
 
 
-def test_a_lost_transaction_is_rebuilt_only_after_solid_time_passes_its_expiry(
-    tron, tron_clock
-):
+def test_a_lost_transaction_is_rebuilt_only_after_solid_time_passes_its_expiry(tron, tron_clock):
     rig = tron()
     node = rig.chain.node
     node.hold()
