@@ -13,6 +13,7 @@ from merchant.web import forms, guard
 from merchant.web.admin import endpoints, stale_forms
 
 REVOKED_SHOWN = 20
+IF_UNSEEN = "If you did not get the secret, revoke that key and make another."
 DONE = {"revoke": "The key is revoked.", "delete": "The endpoint is deleted."}
 
 
@@ -27,7 +28,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         try:
             new = forms.read(keys.NewApiKey, {"name": str, "scope": str})
             with context.database.write() as tx:
-                stale_forms.refuse_repeat(tx)
+                stale_forms.refuse_repeat(tx, IF_UNSEEN)
                 issued = keys.create(tx, new, context.clock.now())
         except forms.REFUSALS as error:
             return _page(context, forms.problem_of(error))

@@ -19,6 +19,7 @@ from merchant.storage.transaction import Condition
 from merchant.web import forms, guard
 from merchant.web.admin import paging, stale_forms
 
+IF_UNSEEN = "If you did not get the secret, use Replace the secret on the endpoint's page."
 FIELDS: dict[str, forms.Reader] = {
     "url": str,
     "description": str,
@@ -46,7 +47,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             try:
                 new = forms.read(inputs.NewEndpoint, FIELDS)
                 with context.database.write() as tx:
-                    stale_forms.refuse_repeat(tx)
+                    stale_forms.refuse_repeat(tx, IF_UNSEEN)
                     endpoint, secret = endpoints.create(tx, context.vault, new, context.clock.now())
                 return _page(context, endpoint.id, secret=secret)
             except forms.REFUSALS as error:
@@ -97,7 +98,7 @@ def _apply(context: Context, id: str, action: str) -> str | None:
     """Returns the new secret, if it made one."""
     now = context.clock.now()
     with context.database.write() as tx:
-        stale_forms.refuse_repeat(tx)
+        stale_forms.refuse_repeat(tx, IF_UNSEEN)
         match action:
             case "save":
                 change = parsing.parse(inputs.EndpointUpdate, stale_forms.changed(FIELDS, BLANK))

@@ -12,6 +12,7 @@ from merchant.web import forms, visitors
 from merchant.web.admin import stale_forms
 
 TRIES_AT_OWN_PASSWORD = 5
+IF_UNSEEN = "If you did not get the password, reset it under Manage."
 DONE = {"role": "The role is changed.", "remove": "The account is removed, and signed out."}
 
 
@@ -26,7 +27,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
             password = members.new_password()
             password_hash = members.hash_password(password)
             with context.database.write() as tx:
-                stale_forms.refuse_repeat(tx)
+                stale_forms.refuse_repeat(tx, IF_UNSEEN)
                 member = members.create(tx, new, password_hash, context.clock.now())
         except forms.REFUSALS as error:
             return page(forms.problem_of(error))
@@ -39,7 +40,7 @@ def add_routes(admin: Blueprint, context: Context) -> None:
         password_hash = members.hash_password(password) if action == "reset" else ""
         try:
             with context.database.write() as tx:
-                stale_forms.refuse_repeat(tx)
+                stale_forms.refuse_repeat(tx, IF_UNSEEN)
                 member = members.require(tx, id)
                 if action == "role":
                     role = forms.read(members.RoleChoice, {"role": str}).role

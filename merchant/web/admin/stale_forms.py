@@ -13,10 +13,11 @@ from merchant.storage.transaction import Transaction
 from merchant.web import forms
 
 
-def refuse_repeat(tx: Transaction) -> None:
+def refuse_repeat(tx: Transaction, advice: str = "") -> None:
     """Keep a reload or a double click from making a second customer, key or secret.
 
     The form must be drawn with `once`. A form that is refused for another reason rolls this back.
+    A double click discards the first answer, so a form that shows a secret once gives `advice`.
     """
     if "form_id" not in request.form:
         return
@@ -25,7 +26,7 @@ def refuse_repeat(tx: Transaction) -> None:
         throttle.use_a_try(tx, f"form {sent}", 1, HOUR)
     except throttle.Throttled:
         message = "this form was sent twice; it took effect the first time, and was not repeated"
-        raise NotAllowed("already_sent", message) from None
+        raise NotAllowed("already_sent", f"{message}. {advice}".strip()) from None
 
 
 def remembered(values: Mapping[str, object]) -> dict[str, object]:

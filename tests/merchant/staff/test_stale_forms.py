@@ -74,3 +74,19 @@ def test_saving_keeps_what_others_changed_meanwhile(world, operator, kind, made,
     assert refused.status == 400
     refused.press("Save", **{mine: "Edited"})
     assert world.get(f"/{kind}/{id}") == meanwhile | {mine: "Edited"}
+
+
+@pytest.mark.parametrize(
+    ("path", "button", "typed", "advice"),
+    [
+        ("developers", "Create key", {"name": "A"}, "revoke that key"),
+        ("staff", "Create account", {"name": "A"}, "reset it"),
+        ("new-endpoint", "Create endpoint", {"url": URL}, "Replace the secret"),
+    ],
+)
+def test_double_click_says_how_to_replace_the_secret_that_it_hid(
+    operator, path, button, typed, advice
+):
+    form = operator.open(f"/admin/{path}")
+    form.press(button, **typed)
+    assert advice in form.press(button, **typed).text
