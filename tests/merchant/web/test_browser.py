@@ -33,6 +33,16 @@ FAULTS = """() => {
   ].map(it => it.outerHTML.slice(0, 200));
 }"""
 
+# The words in tables that are split between two lines, apart from the long name itself.
+SPLIT_WORDS = """() => [...document.querySelectorAll("td, td *")]
+  .flatMap(it => [...it.childNodes].filter(node => node.nodeType == Node.TEXT_NODE))
+  .flatMap(node => [...node.data.matchAll(/\\b[A-Z][a-z]+\\b/g)].filter(word => {
+    const range = new Range();
+    range.setStart(node, word.index);
+    range.setEnd(node, word.index + word[0].length);
+    return range.getClientRects().length > 1;
+  }).map(word => word[0]))"""
+
 
 @pytest.fixture
 def site(world):
@@ -220,3 +230,50 @@ def test_markup_shows_as_text_and_no_page_is_wider_than_a_phone(world, site, pag
     readable = {rule.endpoint for rule in world.app.url_map.iter_rules() if "GET" in rule.methods}
     pages = {name for name in readable - NOT_PAGES if name.startswith("pages.admin.")}
     assert faults == {name: [] for name in pages}
+
+
+def test_a_long_name_leaves_the_other_columns_readable(world, site, page):
+    plan = world.plan(name="Professional")
+    for name in ("W" * 200, "Northwind"):
+        world.active(plan, customer_id=world.post("/customers", name=name)["id"])
+    sign_in(page, site, API_TOKEN)
+    for path in ("", "/log", "/payments", "/subscriptions", "/customers"):
+        page.goto(f"{site}/admin{path}")
+        assert page.evaluate(SPLIT_WORDS) == [], path
+
+
+def test_a_phone_shows_the_whole_address_that_a_refund_goes_to(world, site, page):
+    world.active()
+    sign_in(page, site, API_TOKEN)
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto(f"{site}/admin/payments/{world.history('payments')[0]['id']}/refunds")
+    address = page.get_by_label("The address that paid")
+    assert len(address.input_value()) == 42
+    assert address.evaluate("field => field.scrollWidth <= field.clientWidth")
+
+
+def test_tables_stay_inside_their_cards_between_a_phone_and_a_desktop(world, site, page):
+    id = world.active()["id"]
+    overhang = """table => table.getBoundingClientRect().right
+      - table.parentNode.getBoundingClientRect().right"""
+    sign_in(page, site, API_TOKEN)
+    for path in ("log", "payments", f"subscriptions/{id}"):
+        page.goto(f"{site}/admin/{path}")
+        for width in (840, 1010, 1160, 1250, 1280):
+            page.set_viewport_size({"width": width, "height": 740})
+            assert page.locator(".card > table").evaluate(overhang) <= 0, (path, width)
+
+
+def test_going_back_shows_the_filters_of_the_list_that_is_shown(world, site, page):
+    world.active()
+    sign_in(page, site, API_TOKEN)
+    for path, field, button in [
+        ("payments", "Plan", "Filter"),
+        ("subscriptions", "Plan", "Search"),
+        ("log", "Who", "Search"),
+    ]:
+        page.goto(f"{site}/admin/{path}")
+        page.get_by_label(field, exact=True).select_option(index=1)
+        press(page, button)
+        page.go_back()
+        assert page.get_by_label(field, exact=True).input_value() == "", path
