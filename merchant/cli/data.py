@@ -127,7 +127,7 @@ def export(
             out = io.TextIOWrapper(sys.stdout.buffer, "utf-8", newline="")
             stack.callback(out.detach)
         count = exporting.write(context, what, format, out, filters)
-    click.echo(f"Exported {count} {what}.", err=True)
+    click.echo(f"Exported {counted(count, what.removesuffix('s'))}.", err=True)
 
 
 @click.command()

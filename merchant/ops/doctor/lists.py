@@ -16,6 +16,7 @@ from merchant.ops.doctor import refusals
 from merchant.ops.doctor.findings import Finding, misfits
 from merchant.ops.doctor.guessing import Draft
 from merchant.rules.facts import Chargeable, Report
+from paycycle.wording import counted
 
 T = TypeVar("T")
 
@@ -91,7 +92,7 @@ def _read_list(
         findings = [Finding(name, "not checked", "it reads well under the suggested profile")]
     else:
         sample = "the first " if len(pages) == PAGES_READ else ""
-        findings = [Finding(name, "ok", f"read {sample}{len(received)} rows")]
+        findings = [Finding(name, "ok", f"read {sample}{counted(len(received), 'row')}")]
     return findings, rows
 
 

@@ -20,6 +20,7 @@ from merchant.storage.records import Callback, Endpoint
 from merchant.storage.transaction import Transaction
 from merchant.vault import Vault, WrongKey
 from paycycle.config import ConfigError, read_env, validate
+from paycycle.wording import counted
 
 SAMPLE = 500
 # Valid values that let `Settings` be built. A check that would use one is not run.
@@ -117,7 +118,7 @@ def check_database(setup: Setup, stored: Stored) -> Iterator[Finding]:
             _collect(tx, stored)
             where = path.absolute() if path else "PostgreSQL"
             count = tx.count(tables.subscriptions)
-            yield Finding("database", "ok", f"{where}, with {count} subscriptions")
+            yield Finding("database", "ok", f"{where}, with {counted(count, 'subscription')}")
             yield _check_secrets(setup, tx.find(Endpoint))
             yield from _check_state(tx)
     except (sa.exc.DBAPIError, ConfigError) as error:
