@@ -1,6 +1,6 @@
 """The audit: pure functions from the evidence to what went wrong."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from enum import StrEnum
 from typing import NamedTuple
@@ -43,8 +43,13 @@ def _double_charges(evidence: Evidence) -> Found:
 
 
 def _after_stops(evidence: Evidence) -> Found:
+    attempts, charges = defaultdict(list), defaultdict(list)
+    for attempt in evidence.books.attempts:
+        attempts[attempt.subscription].append(attempt)
+    for charge in evidence.charges:
+        charges[charge.subscription].append(charge)
     for stop in evidence.stops:
-        own = [each for each in evidence.books.attempts if each.subscription == stop.subscription]
+        own = attempts[stop.subscription]
         for attempt in own:
             if stop.start.time < attempt.claimed_at < stop.end.time:
                 delay = attempt.claimed_at - stop.start.time
@@ -52,13 +57,12 @@ def _after_stops(evidence: Evidence) -> Found:
         # The chain may show only what was in flight, and nothing excuses it in a later period.
         in_flight = {each.tx_hash for each in own if each.claimed_at <= stop.start.time}
         still_open = any(each.open for each in own)  # the books may not have its last hash yet
-        for charge in evidence.charges:
-            excused = charge.tx_hash in in_flight or still_open
-            if (
-                charge.subscription == stop.subscription
-                and stop.start.block < charge.block <= stop.end.block
-                and not (excused and charge.period == stop.start.period)
-            ):
+        # Books from before the stop may lack what was then in flight. The next reading judges it.
+        too_early = evidence.books.read_at < stop.start.time
+        for charge in charges[stop.subscription]:
+            excused = charge.tx_hash in in_flight or still_open or too_early
+            while_stopped = stop.start.block < charge.block <= stop.end.block
+            if while_stopped and not (excused and charge.period == stop.start.period):
                 yield stop.subscription, f"charged while stopped, in {charge.tx_hash}"
 
 

@@ -31,6 +31,7 @@ def read_books(shop: Shop, numbers: Mapping[str, int], alerted: Collection[str] 
 
     `alerted` names the batches on which the operator has been asked to decide.
     """
+    read_at = time.time()
     intents = persist(lambda: shop.list_all("/payment_intents"))
     payments = persist(lambda: shop.list_all("/payments"))
     return Books(
@@ -43,6 +44,7 @@ def read_books(shop: Shop, numbers: Mapping[str, int], alerted: Collection[str] 
             for intent in intents
             for row in intent["attempts"]
         ],
+        read_at,
     )
 
 

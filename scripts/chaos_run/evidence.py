@@ -43,6 +43,7 @@ class Attempt:
 class Books:
     payments: Sequence[Payment] = ()
     attempts: Sequence[Attempt] = ()
+    read_at: float = math.inf  # when the reading began; a later attempt may be missing
 
 
 @dataclass(frozen=True)

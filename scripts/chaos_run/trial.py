@@ -30,7 +30,6 @@ from scripts.chaos_run.proxy import Proxy
 from scripts.postgres import Postgres
 
 FAMILIES = ("evm", "tvm")
-BATCH_SIZE = 10  # small, so that a period has many batches to disturb
 SETTLE_SECONDS = 180
 # Business seconds in a real one, so that back-offs and callback retries come round.
 CLOCK_RATE = 120
@@ -52,6 +51,16 @@ class Setup:
     @property
     def full_size(self) -> bool:
         return self.subscriptions >= Setup.subscriptions and self.periods >= Setup.periods
+
+    @property
+    def batch_size(self) -> int:
+        """Small, so that a period has many batches to disturb."""
+        return 10 if self.subscriptions <= 500 else 20
+
+    @property
+    def reconcile_seconds(self) -> int:
+        """Each run reads the whole list, which must leave the merchant time to bill."""
+        return max(1, self.subscriptions // 200)
 
 
 class Trial:
@@ -121,14 +130,16 @@ class Trial:
 
         The faults go on meanwhile.
         """
-        deadline, last_look = time.monotonic() + SETTLE_SECONDS, time.monotonic()
+        deadline = time.monotonic() + SETTLE_SECONDS
+        last_look, took = time.monotonic(), 0.0
         while time.monotonic() < deadline:
             self._check()
             # Reading the books is slow, and would take the merchant's time while it bills.
             billed = self._customers.done and not any(unbilled(self._evidence(Books())))
-            if billed or time.monotonic() > last_look + LINGER_SECONDS:
-                evidence = self._look()
+            if time.monotonic() > last_look + (took if billed else LINGER_SECONDS + 3 * took):
+                began, evidence = time.monotonic(), self._look()
                 findings, last_look = audit(evidence), time.monotonic()
+                took = last_look - began
                 if any(each.check in FINAL for each in findings):
                     return evidence
                 if not findings and held(evidence):
@@ -199,9 +210,9 @@ class Trial:
             database_url=postgres.new_database() if postgres else None,
             merchant_env={
                 "MERCHANT_SIGNER_TIMEOUT": str(calls.SIGNER_TIMEOUT),
-                "MERCHANT_EVM_BATCH_SIZE": str(BATCH_SIZE),
-                "MERCHANT_TVM_BATCH_SIZE": str(BATCH_SIZE),
-                "MERCHANT_RECONCILE_SECONDS": "1",
+                "MERCHANT_EVM_BATCH_SIZE": str(self._setup.batch_size),
+                "MERCHANT_TVM_BATCH_SIZE": str(self._setup.batch_size),
+                "MERCHANT_RECONCILE_SECONDS": str(self._setup.reconcile_seconds),
                 # A charge that followed a refill at once could fall on either side of a period's
                 # start. Wallets are still read before every charge.
                 "MERCHANT_FUNDS_SECONDS": "86400",

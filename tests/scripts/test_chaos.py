@@ -61,6 +61,9 @@ CLEAN = {
     "paid each period": evidence(FIRST, SECOND),
     "stopped before the claim": evidence(FIRST, stops=[stop(205)]),
     "stopped in flight": evidence(FIRST, SECOND, stops=[stop(209.5)]),
+    "claimed and stopped after the books were read": evidence(
+        FIRST, SECOND, stops=[stop(209.5)], attempts=[], read_at=208
+    ),
     "resumed and charged": evidence(FIRST, SECOND, stops=[stop(150, until=205)]),
     "dry and declined": evidence(FIRST, dry=[DrySpell(7, 2)], attempts=DECLINED),
     "held with an alert after a journal was lost": evidence(FIRST, losses=[206], attempts=[HELD]),
@@ -76,7 +79,11 @@ PLANTED = {
         Check.AFTER_STOP,
     ),
     "mined after a stop, with no claim to show": (
-        evidence(FIRST, SECOND, stops=[stop(205)], attempts=[]),
+        evidence(FIRST, SECOND, stops=[stop(205)], attempts=[], read_at=206),
+        Check.AFTER_STOP,
+    ),
+    "mined a period after a stop, however old the books": (
+        evidence(FIRST, SECOND, stops=[stop(150)], attempts=[], read_at=140),
         Check.AFTER_STOP,
     ),
     "mined a period after a stop, whatever the books say": (
