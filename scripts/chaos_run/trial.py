@@ -1,5 +1,6 @@
 """One seed: start the system behind proxies, play its periods, and gather the evidence."""
 
+import math
 import threading
 import time
 from collections import Counter
@@ -31,6 +32,8 @@ from scripts.postgres import Postgres
 
 FAMILIES = ("evm", "tvm")
 SETTLE_SECONDS = 180
+# Releasing held charges takes up to this many readings of the books, which grow with the run.
+LOOKS_TO_DECIDE = 8
 # Business seconds in a real one, so that back-offs and callback retries come round.
 CLOCK_RATE = 120
 # Longer than a late request can be on its way, so that it lands before the last audit.
@@ -130,21 +133,25 @@ class Trial:
 
         The faults go on meanwhile.
         """
-        deadline = time.monotonic() + SETTLE_SECONDS
-        last_look, took = time.monotonic(), 0.0
-        while time.monotonic() < deadline:
+        last_progress = last_look = time.monotonic()
+        fewest_unbilled, look_seconds = math.inf, 0.0
+        while time.monotonic() < last_progress + SETTLE_SECONDS + LOOKS_TO_DECIDE * look_seconds:
             self._check()
+            left = len(list(unbilled(self._evidence(Books()))))
+            if left < fewest_unbilled:
+                fewest_unbilled, last_progress = left, time.monotonic()
             # Reading the books is slow, and would take the merchant's time while it bills.
-            billed = self._customers.done and not any(unbilled(self._evidence(Books())))
-            if time.monotonic() > last_look + (took if billed else LINGER_SECONDS + 3 * took):
+            billed = self._customers.done and not left
+            rest = look_seconds if billed else max(look_seconds, LINGER_SECONDS)
+            if time.monotonic() > max(last_look, last_progress) + rest:
                 began, evidence = time.monotonic(), self._look()
                 findings, last_look = audit(evidence), time.monotonic()
-                took = last_look - began
+                look_seconds = last_look - began
                 if any(each.check in FINAL for each in findings):
                     return evidence
                 if not findings and held(evidence):
                     if self._decide():
-                        deadline = time.monotonic() + SETTLE_SECONDS
+                        last_progress = time.monotonic()
                 elif not findings and self._customers.done:
                     return evidence
             time.sleep(0.4)
