@@ -1,6 +1,7 @@
 """Handing batches to a signer, Paycycle's or the vendor's, and asking what became of them."""
 
 import json
+import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -19,7 +20,7 @@ from paycycle import outbound, xpay
 CONNECT_SECONDS = 5.0
 QUICK_SECONDS = 10.0  # for calls that the signer answers without asking a node
 MAX_REPLY_BYTES = 4 << 20
-MAX_MARK_AGE = 5.0
+MAX_MARK_AGE = 1.0  # shorter than a restart of the signer, after which it refuses the old mark
 # What a proxy answers for a service that is not there. Any other status is the signer's own.
 _DOWN = (502, 503, 504)
 _STATES = ("pending", "confirmed", "reverted", "dropped", "skipped", "voided", "unknown")
@@ -64,6 +65,7 @@ class Request:
     family: Family
     items: Sequence[Item]
     extra: Mapping[str, Any] = field(default_factory=dict)  # for the vendor's signer
+    journal_id: str | None = None  # of the mark that was read before it
 
 
 class Mark(NamedTuple):
@@ -126,7 +128,7 @@ class PaycycleSigner:
     def __init__(self, url: str, secret: str, timeout: float) -> None:
         self._connection = Connection(url, timeout, secret)
         self.session = self._connection.session
-        self._latest: tuple[float, Mark | None] | None = None
+        self._latest: tuple[float, Mark | None] = (-math.inf, None)
 
     def close(self) -> None:
         self.session.close()
@@ -138,6 +140,7 @@ class PaycycleSigner:
             "subscriptionIds": [_as_number(item.row) for item in request.items],
             "userHashs": [f"0x{item.row.user_hash}" for item in request.items],
             "payers": [_payer(item) for item in request.items],
+            "journal": request.journal_id,
         }
         reply = self._connection.call(
             "POST", f"/PayTool/{request.family.upper()}/signSubscription", body
@@ -194,14 +197,15 @@ class PaycycleSigner:
 
     def mark(self) -> Mark | None:
         """The signer's journal as of a moment ago. The first release's signer names none."""
-        if self._latest is None or time.monotonic() - self._latest[0] > MAX_MARK_AGE:
+        read_at, mark = self._latest
+        if time.monotonic() - read_at > MAX_MARK_AGE:
             self.ping()
-        assert self._latest
-        if self._latest[1] is None:  # a proxy may answer /healthz by itself
+            _, mark = self._latest
+        if mark is None:  # a proxy may answer /healthz by itself
             with suppress(NoAnswer):
-                status = self._connection.call("GET", "/PayTool/status", quick=True)
-                self._latest = (time.monotonic(), status.mark)
-        return self._latest[1]
+                mark = self._connection.call("GET", "/PayTool/status", quick=True).mark
+                self._latest = (time.monotonic(), mark)
+        return mark
 
     def status(self) -> list[dict[str, Any]]:
         """Each chain's address, balance, fees and alerts, as the signer reports them."""

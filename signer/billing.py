@@ -26,6 +26,7 @@ class Request(NamedTuple):
     request_id: str | None
     chain_id: int
     items: list[Item]
+    journal_id: str | None = None  # the run of the signer that the caller meant it for
 
 
 class _Guard(NamedTuple):
@@ -64,6 +65,7 @@ def bill(lane: Lane, request: Request, repeat_guard_seconds: float) -> Batch:
     batch = Batch(request_id, lane.chain_id, State.PENDING, request.items)
     # Without a request ID a retry looks like a new request, so recently charged items are skipped.
     guard = _Guard(time.time() - repeat_guard_seconds, bool(request.request_id))
+    _require_same_run(lane, request)
     _require_running(lane)
     if len(batch.items) > lane.batch_size():
         return _refuse_size(lane, request, lane.batch_size())
@@ -108,6 +110,13 @@ def bill(lane: Lane, request: Request, repeat_guard_seconds: float) -> Batch:
     sent = len(batch.pending)
     lane.log("batch accepted", batch, sent=sent, skipped=len(batch.items) - sent, tx=batch.tx_hash)
     return batch
+
+
+def _require_same_run(lane: Lane, request: Request) -> None:
+    """A request from before a restart may have been voided, in a journal that is now lost."""
+    mark = lane.journal.mark
+    if request.journal_id and mark and request.journal_id != mark.run_id:
+        raise Busy("the signer has restarted since this request was made")
 
 
 def _require_running(lane: Lane) -> None:

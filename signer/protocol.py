@@ -64,8 +64,11 @@ def parse_request(body: bytes) -> Request:
         if pair in items:
             raise BadRequest(f"the pair at position {n} is repeated")
         items[pair] = Item(pair, (given_id, given_hash), _payer(payer, n))
-    given = fields.get("requestId")
-    return Request(None if given is None else request_id(given), chain_id, list(items.values()))
+    given, journal = fields.get("requestId"), fields.get("journal")
+    if not isinstance(journal, str | None):
+        raise BadRequest("journal must be the id of a journal, as text")
+    id = None if given is None else request_id(given)
+    return Request(id, chain_id, list(items.values()), journal)
 
 
 def check_for(lane: Lane, request: Request) -> None:

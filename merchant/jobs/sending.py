@@ -173,7 +173,8 @@ class _Sender:
             if trial:
                 tx.flush()
                 tx.connection.rollback()
-        request = Request(batch_id, self.plan.chain_id, self.plan.chain_family, items, extra)
+        chain_id, family = self.plan.chain_id, self.plan.chain_family
+        request = Request(batch_id, chain_id, family, items, extra, batch.journal_id)
         return (batch, request) if items else None
 
     def _batch(self, id: str, size: int, now: int, mark: Mark | None) -> Batch:

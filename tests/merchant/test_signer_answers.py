@@ -43,6 +43,13 @@ def test_a_void_frees_a_charge_only_with_proof_about_the_journal_it_went_to(worl
     assert void.values == {"chainId": "139", "journal": "j1", "sequence": "7"}
 
 
+def test_a_request_names_the_journal_that_it_is_meant_for(world):
+    due_renewals(world)
+    lose_replies(world, {"proof": "found"})
+    world.run("bill")
+    assert world.signer.calls("signSubscription")[-1].values["journal"] == "j1"
+
+
 @pytest.mark.parametrize("status", [200, 404, 500])
 def test_the_journal_is_known_though_a_proxy_answers_the_health_check(world, status):
     (subscription,) = due_renewals(world)

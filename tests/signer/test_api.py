@@ -15,6 +15,7 @@ HASH = "0x" + user_hash(1).hex()
 BAD_FIELDS = [
     ({"subscriptionIds": [1, 2]}, "subscriptionIds has 2 entries, but userHashs has 1"),
     ({"payers": []}, "payers has 0"),
+    ({"journal": {"id": "a"}}, "journal must be"),
     ({"subscriptionIds": [], "userHashs": [], "payers": None}, "subscriptionIds is empty"),
     ({"subscriptionIds": [1, "01"], "userHashs": [HASH, HASH[2:].upper()], "payers": None}, "rep"),
     ({"userHashs": None}, "userHashs must be an array"),

@@ -62,6 +62,28 @@ def test_a_void_in_the_same_run_is_proof_with_no_node(either):
     assert void(rig, since)["proof"] == "found"
 
 
+@pytest.mark.parametrize("journal", [None, COPY], ids=["lost", "rolled back"])
+def test_a_late_copy_of_a_voided_request_is_refused_though_the_void_is_forgotten(either, journal):
+    rig = either().start()
+    since = mark(rig)
+    copy_journal()
+    assert void(rig, since)["proof"] == "found"
+    restart(rig, journal)
+    late = rig.post([1], journal=since["id"])
+    assert (late.status_code, "has restarted" in late.json()["description"]) == (503, True)
+    assert rig.request("GET", "/PayTool/batches/a").status_code == 404
+    assert rig.bill([1], "b", journal=mark(rig)["id"])["txHash"]
+
+
+def test_a_signed_request_that_is_repeated_after_a_restart_gets_its_batch(evm):
+    rig = evm().start()
+    since = mark(rig)
+    sent = rig.bill([1], journal=since["id"])
+    copy_journal()
+    restart(rig, COPY)
+    assert rig.bill([1], journal=since["id"])["txHash"] == sent["txHash"]
+
+
 def test_an_empty_journal_proves_nothing(either):
     rig = either().start()
     since = mark(rig)
