@@ -73,7 +73,7 @@ def test_finality_that_stalls_raises_its_own_alert_and_lowers_no_bar(evm):
 
 
 def test_a_confirmed_charge_that_is_undone_is_sent_again_and_paid_for_once(evm):
-    rig = evm().start(bump_after_seconds=0.05)
+    rig = evm().start(bump_after_seconds=60)
     before = rig.chain.height()
     rig.bill([1])
     final = rig.final()
